@@ -1,0 +1,1 @@
+"""Distributed training of TNCN for link prediction on event streams."""

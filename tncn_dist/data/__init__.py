@@ -1,0 +1,1 @@
+"""The shard format, and reading it."""

@@ -1,0 +1,43 @@
+"""Errors whose message is all that a user needs: the commands print it without a traceback."""
+
+import sys
+from collections.abc import Callable
+
+
+class TncnError(Exception):
+    """Base of every error that names its own cause."""
+
+    exit_status = 1
+
+
+class UserError(TncnError):
+    """A mistake in a flag, a config or an input file."""
+
+    exit_status = 2
+
+
+class DataError(UserError):
+    """An input file, shard folder or stored run that is missing, damaged or ambiguous."""
+
+
+class RunError(TncnError):
+    """A fault that stopped a run and that a restart would not cure."""
+
+
+class Interrupted(TncnError):
+    """The run saved its position and stopped, because a signal asked it to."""
+
+    exit_status = 130
+
+
+def exit_status_of(command: Callable[[], object]) -> int:
+    """Run a command; print a named error as one message and return the exit status."""
+    try:
+        command()
+    except TncnError as error:
+        print(f"{'stopped' if isinstance(error, Interrupted) else 'error'}: {error}", file=sys.stderr)
+        return error.exit_status
+    except KeyboardInterrupt:
+        print("stopped", file=sys.stderr)
+        return Interrupted.exit_status
+    return 0
