@@ -1,0 +1,1 @@
+"""Raw event streams to Parquet shards. Importing this package loads nothing else."""

@@ -1,0 +1,28 @@
+"""What a reader hands to the shard writer: events in file order, under the user's own ids."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import pyarrow as pa
+
+
+@dataclass
+class RawStream:
+    """An event stream as it was read: not yet sorted, numbered or split.
+
+    `batches` is consumed once. `source` and `notes` are read only after that, so a reader may fill them in
+    as it goes.
+    """
+
+    name: str
+    #: Columns `src` and `dst` (string; or int64, which gives the same shards as its decimal text), `t`
+    #: (int64) and optionally `features` (fixed_size_list<float32>). No nulls; one schema throughout.
+    batches: Iterable[pa.RecordBatch]
+    time_unit: str = "ticks"  #: "s", "ms", "us" or "ns" where it is known.
+    bipartite: bool = False  #: Sources and destinations are separate id ranges; sources are numbered first.
+    #: Columns `id` (string) and `features` (fixed_size_list<float32>). A node without a row gets zeros.
+    node_features: pa.Table | None = None
+    #: How the input was read, as JSON, for the manifest. The summary shows its "columns" entry.
+    source: dict[str, Any] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)  #: Sentences for the summary.
