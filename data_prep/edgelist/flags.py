@@ -1,0 +1,34 @@
+"""The command-line form of `ReadOptions`."""
+
+import argparse
+import dataclasses
+
+from data_prep.edgelist.options import ReadOptions
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group(
+        "reading your own file",
+        "Needed only where the file leaves it open. COL is a column's name, or its number counted from 1.",
+    )
+    add = group.add_argument
+    switch = argparse.BooleanOptionalAction
+    add("--src", metavar="COL", help="column of sources")
+    add("--dst", metavar="COL", help="column of destinations")
+    add("--time", metavar="COL", help="column of times")
+    add("--features", metavar="COL", nargs="*", help="columns of numeric edge features")
+    add("--node-features", metavar="FILE", help="table of node ids and numbers, or a .npy matrix")
+    add("--bipartite", action=switch, help="source 7 and destination 7 are different nodes")
+    add(
+        "--time-format",
+        metavar="FORMAT",
+        help="unit of numbers (s, ms, us, ns, ticks), order of dates (dmy, mdy, ymd) or a strptime pattern",
+    )
+    add("--header", action=switch, help="the first row names the columns")
+    add("--delimiter", metavar="CHAR", help="one character, tab or space")
+    add("--decimal", metavar="CHAR", help="decimal mark: . or ,")
+    add("--encoding", metavar="NAME", help="such as cp1252 or shift_jis (default: UTF-8, UTF-16 or UTF-32)")
+
+
+def options_from(args: argparse.Namespace) -> ReadOptions:
+    return ReadOptions(**{field.name: getattr(args, field.name) for field in dataclasses.fields(ReadOptions)})

@@ -1,0 +1,62 @@
+"""What a user can say about an input where the input itself leaves it open."""
+
+import codecs
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from tncn_dist.errors import UserError
+
+TIME_UNITS = ("s", "ms", "us", "ns", "ticks")
+DATE_ORDERS = ("dmy", "mdy", "ymd")
+_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """Each field is the flag of the same name, and None means: find it from the input.
+
+    A column is given by its name, or by its number counted from 1.
+    """
+
+    src: str | int | None = None  #: The column of sources.
+    dst: str | int | None = None  #: The column of destinations.
+    time: str | int | None = None  #: The column of times.
+    features: Sequence[str | int] | None = None  #: The columns of edge features; empty for none.
+    node_features: str | os.PathLike[str] | None = None  #: A table of ids and numbers, or a .npy matrix.
+    bipartite: bool | None = None  #: Whether source 7 and destination 7 are different nodes.
+    time_format: str | None = None  #: One of `TIME_UNITS` or `DATE_ORDERS`, or a strptime pattern.
+    header: bool | None = None  #: Whether the first row names the columns.
+    delimiter: str | None = None  #: One character, "tab" or "space".
+    decimal: str | None = None  #: "." or ",".
+    encoding: str | None = None  #: Of text without a byte-order mark.
+
+    def __post_init__(self) -> None:
+        if self.features is not None:
+            listed = [self.features] if isinstance(self.features, str | int) else self.features
+            object.__setattr__(self, "features", tuple(listed))
+        if self.delimiter is not None:
+            delimiter = _DELIMITER_NAMES.get(self.delimiter, self.delimiter)
+            if (
+                len(delimiter) != 1
+                or not delimiter.isascii()
+                or delimiter.isalnum()
+                or delimiter in '"\r\n\0'
+            ):
+                raise UserError(
+                    f"--delimiter takes one punctuation mark, tab or space, not {self.delimiter!r}"
+                )
+            object.__setattr__(self, "delimiter", delimiter)
+        if self.decimal not in (None, ".", ","):
+            raise UserError(f"--decimal takes '.' or ',', not {self.decimal!r}")
+        if self.time_format not in (None, *TIME_UNITS, *DATE_ORDERS) and "%" not in str(self.time_format):
+            raise UserError(
+                f"--time-format takes a unit ({', '.join(TIME_UNITS)}), an order ({', '.join(DATE_ORDERS)}) "
+                f"or a pattern such as '%d/%m/%Y %H:%M', not {self.time_format!r}"
+            )
+        if self.encoding is not None:
+            try:
+                "a".encode(self.encoding)  # Unlike a look-up, this refuses codecs such as hex and zlib.
+            except (LookupError, ValueError):
+                raise UserError(f"--encoding {self.encoding} is unknown: try cp1252 or utf-16") from None
+            object.__setattr__(self, "encoding", codecs.lookup(self.encoding).name)
