@@ -1,0 +1,145 @@
+"""From the ids of the input to node numbers."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from data_prep.sorting import SortedEvents
+from tncn_dist.data.manifest import MAX_NODES
+from tncn_dist.errors import DataError
+
+BLOCK_ROWS = 2**20
+
+
+@dataclass(frozen=True)
+class Nodes:
+    ids: pa.Array  #: Entry i is the input's id of node i, as large_string.
+    num_sources: int | None  #: As in the manifest.
+
+
+class Numbering(Protocol):
+    """Gives ids provisional codes while the input is read, and final numbers once it is sorted."""
+
+    def __len__(self) -> int:
+        """The number of ids that the next `encode` has to hash again."""
+
+    def encode(self, src: pa.ChunkedArray, dst: pa.ChunkedArray) -> tuple[np.ndarray, np.ndarray]: ...
+
+    def finish(self, events: SortedEvents) -> Nodes:
+        """Relabel the events with their final numbers."""
+
+
+class _IdRange:
+    """One range of ids: their codes, and the order in which the codes were seen."""
+
+    def __init__(self) -> None:
+        self.ids: pa.Array = pa.array([], pa.large_string())
+        self.forget_order()
+
+    def forget_order(self) -> None:
+        self._numbers = np.full(len(self.ids), -1, dtype=np.int32)
+        self._numbered = 0
+
+    def encode(self, column: pa.ChunkedArray) -> np.ndarray:
+        # Arrow keeps no hash table between calls. Putting the known ids first gives them their old codes.
+        kind = pa.int64() if pa.types.is_integer(column.type) else pa.large_string()
+        known = self.ids.cast(kind)
+        encoded = pa.chunked_array([known, *column.cast(kind).chunks]).dictionary_encode()
+        self.ids = encoded.chunks[-1].dictionary
+        if len(self.ids) > MAX_NODES:
+            raise DataError(f"the input has over {MAX_NODES:,} nodes, which is the limit")
+        self._numbers = np.pad(self._numbers, (0, len(self.ids) - len(known)), constant_values=-1)
+        return pa.chunked_array([chunk.indices for chunk in encoded.chunks])[len(known) :].to_numpy()
+
+    def see(self, codes: np.ndarray) -> None:
+        """Number the codes that are new, in the order given."""
+        new = pc.unique(codes[self._numbers.take(codes) < 0]).to_numpy()
+        self._numbers[new] = np.arange(self._numbered, self._numbered + len(new))
+        self._numbered += len(new)
+
+    def numbered(self) -> tuple[np.ndarray, pa.Array]:
+        """The number of each code, and the id of each number."""
+        codes = np.empty_like(self._numbers)
+        codes[self._numbers] = np.arange(len(codes))
+        return self._numbers, self.ids.take(codes).cast(pa.large_string())
+
+
+class ByFirstAppearance:
+    """Numbers nodes as they first appear, an event's source before its destination.
+
+    Appearance is in time order, or with `file_order` in the order of the input, as in py-tgb.
+    """
+
+    def __init__(self, *, bipartite: bool = False, file_order: bool = False) -> None:
+        self._ranges = [_IdRange() for _ in range(2 if bipartite else 1)]
+        self._file_order = file_order
+
+    def __len__(self) -> int:
+        return sum(len(ids.ids) for ids in self._ranges)
+
+    def encode(self, src: pa.ChunkedArray, dst: pa.ChunkedArray) -> tuple[np.ndarray, np.ndarray]:
+        if len(self._ranges) == 2:
+            sources, destinations = self._ranges[0].encode(src), self._ranges[1].encode(dst)
+        else:
+            if src.type != dst.type:
+                src, dst = src.cast(pa.large_string()), dst.cast(pa.large_string())
+            sources, destinations = np.split(
+                self._ranges[0].encode(pa.chunked_array(src.chunks + dst.chunks)), 2
+            )
+        self._see(sources, destinations)
+        return sources, destinations
+
+    def finish(self, events: SortedEvents) -> Nodes:
+        if not (self._file_order or events.was_sorted):
+            for id_range in self._ranges:
+                id_range.forget_order()
+            for block in events.blocks(range(events.count), BLOCK_ROWS):
+                self._see(block.src, block.dst)
+        numbers, ids = self._ranges[0].numbered()
+        if len(self._ranges) == 1:
+            events.relabel(numbers, numbers)
+            return Nodes(ids, None)
+        if len(self) > MAX_NODES:
+            raise DataError(f"the input has over {MAX_NODES:,} nodes, which is the limit")
+        dst_numbers, dst_ids = self._ranges[1].numbered()
+        events.relabel(numbers, dst_numbers + len(ids))
+        return Nodes(pa.concat_arrays([ids, dst_ids]), len(ids))
+
+    def _see(self, src: np.ndarray, dst: np.ndarray) -> None:
+        if len(self._ranges) == 2:
+            self._ranges[0].see(src)
+            self._ranges[1].see(dst)
+        else:
+            self._ranges[0].see(np.stack([src, dst], axis=1).reshape(-1))
+
+
+class AsGiven:
+    """py-tgb's rule for JODIE's layout: ids are numbers already, and destinations follow the last source."""
+
+    #: Unused numbers still take a row of every table. The largest such data set has 11,000 nodes.
+    LIMIT = 10_000_000
+
+    def __init__(self) -> None:
+        self._sizes = [0, 0]
+
+    def __len__(self) -> int:
+        return 0
+
+    def encode(self, src: pa.ChunkedArray, dst: pa.ChunkedArray) -> tuple[np.ndarray, np.ndarray]:
+        sides = src.to_numpy(), dst.to_numpy()
+        for side, ids in enumerate(sides):
+            if len(wrong := ids[(ids < 0) | (ids >= self.LIMIT)]):
+                raise DataError(
+                    f"this data set numbers its nodes from 0 to under {self.LIMIT:,}, but the file has node "
+                    f"{wrong[0]}: read a file of your own with --input"
+                )
+            self._sizes[side] = max(self._sizes[side], int(ids.max()) + 1)
+        return sides[0].astype(np.int32), sides[1].astype(np.int32)
+
+    def finish(self, events: SortedEvents) -> Nodes:
+        sources, destinations = (np.arange(size, dtype=np.int32) for size in self._sizes)
+        events.relabel(sources, destinations + len(sources))
+        return Nodes(pa.array(np.concatenate([sources, destinations])).cast(pa.large_string()), len(sources))

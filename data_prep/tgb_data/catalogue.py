@@ -1,0 +1,76 @@
+"""Which data sets there are, and where their files lie. Addresses and versions come from py-tgb."""
+
+import difflib
+from dataclasses import dataclass
+from pathlib import Path
+
+from tgb.utils.info import DATA_URL_DICT, DATA_VERSION_DICT
+
+from tncn_dist.errors import UserError
+from tncn_dist.storage import PathLike
+
+DEFAULT_ROOT = "datasets"
+SYNTHETIC_MARK = "synthetic.json"  #: Beside raw files that `data_prep.synthetic` made up.
+LAYOUTS = {
+    "comment": "comment",
+    "coin": "weighted",
+    "review": "weighted",
+    "flight": "flight",
+    "wiki": "jodie",
+    "subreddit": "jodie",
+    "lastfm": "jodie",
+    "uci": "jodie",
+    "enron": "jodie",
+}
+
+
+@dataclass(frozen=True)
+class Dataset:
+    name: str  #: Without the `tgbl-` prefix.
+    folder: Path
+
+    @classmethod
+    def named(cls, name: str, root: PathLike | None = None) -> "Dataset":
+        short = name.removeprefix("tgbl-")
+        if short not in LAYOUTS:
+            close = difflib.get_close_matches(short.lower(), LAYOUTS, n=1)
+            hint = f" (did you mean {close[0]}?)" if close else ""
+            raise UserError(f"there is no TGB data set {name!r}{hint}: choose from {', '.join(LAYOUTS)}")
+        if "://" in str(root):
+            raise UserError(f"--tgb-root must be a local folder, not {root}")
+        return cls(short, Path(root or DEFAULT_ROOT).expanduser() / f"tgbl_{short}")
+
+    @property
+    def full_name(self) -> str:
+        return f"tgbl-{self.name}"
+
+    @property
+    def layout(self) -> str:
+        return LAYOUTS[self.name]
+
+    @property
+    def url(self) -> str:
+        return str(DATA_URL_DICT[self.full_name])
+
+    @property
+    def version(self) -> int:
+        return int(DATA_VERSION_DICT[self.full_name])
+
+    @property
+    def edges(self) -> Path:
+        return self._file(f"{self.full_name}_edgelist", "csv")
+
+    @property
+    def airports(self) -> Path | None:
+        return self._file("airport_node_feat", "csv") if self.layout == "flight" else None
+
+    def negatives(self, split: str) -> Path:
+        return self._file(f"{self.full_name}_{split}_ns", "pkl")
+
+    def files(self, *, negatives: bool = True) -> list[Path]:
+        """All raw files, the edge list last."""
+        pickles = [self.negatives("val"), self.negatives("test")] if negatives else []
+        return [*pickles, *([self.airports] if self.airports else []), self.edges]
+
+    def _file(self, stem: str, extension: str) -> Path:
+        return self.folder / f"{stem}{f'_v{self.version}' if self.version > 1 else ''}.{extension}"
