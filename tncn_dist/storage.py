@@ -98,8 +98,9 @@ class Folder:
         try:
             with self.filesystem.open_output_stream(partial, compression=None) as file:
                 yield file
-                if self.is_local:
-                    os.fsync(file.fileno())
+            if self.is_local:
+                with open(partial, "rb") as written:
+                    os.fsync(written.fileno())
             self.filesystem.move(partial, self.file(name))
         except BaseException:
             with contextlib.suppress(OSError):
