@@ -1,0 +1,82 @@
+"""An open table whose columns are chosen, read as batches of events."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from data_prep.edgelist import times
+from data_prep.edgelist.columns import Roles
+from data_prep.edgelist.features import FeatureReader, Matrix
+from data_prep.edgelist.ids import read_ids, written_as_floats
+from data_prep.edgelist.numbers import NumberReader
+from data_prep.edgelist.options import ReadOptions
+from data_prep.edgelist.table import Column, Table, quoted
+from data_prep.edgelist.typed import as_lists
+
+
+def _joined(parts: list[Column]) -> Column:
+    """A date, its time of day and its zone as one column."""
+    if len(parts) == 1:
+        return parts[0]
+    for part in parts:
+        part.require("a time")
+    return parts[0].holding(
+        pc.binary_join_element_wise(*(part.values.cast(pa.string()) for part in parts), " ")
+    )
+
+
+class EventReader:
+    def __init__(
+        self,
+        table: Table,
+        options: ReadOptions,
+        roles: Roles,
+        features: list[int],
+        matrix: Matrix | None = None,
+        earlier_decimal: str | None = None,
+    ) -> None:
+        """With a `matrix`, `features` is the one column that names each event's row of it."""
+        self.table, self.options, self.roles, self.features, self.matrix = (
+            table,
+            options,
+            roles,
+            features,
+            matrix,
+        )
+        self.numbers = NumberReader.for_columns(
+            table, [*roles.time[:1], *features], options.decimal, earlier_decimal
+        )
+
+    @property
+    def decimal(self) -> str | None:
+        return next((numbers.mark for numbers in self.numbers if numbers.mark), None)
+
+    def survey(self, time_format: str | None, usual_order: str | None = None) -> times.TimeReading:
+        chunks = map(_joined, self.table.chunks(self.roles.time))
+        return times.survey(chunks, time_format, self.numbers[0], usual_order)
+
+    def batches(self, reading: times.TimeReading | None, shift: int) -> Iterator[pa.RecordBatch]:
+        """Columns src and dst; t, multiplied by 10**shift, if there is a `reading`; and any features."""
+        table, roles = self.table, self.roles
+        floats = [written_as_floats(table.sample[index]) for index in (roles.src, roles.dst)]
+        for index, as_floats in zip((roles.src, roles.dst), floats, strict=True):
+            if as_floats:
+                table.notes[f"floats {index}"] = (
+                    f"Ids like 7.0 in column {quoted(table.names[index])} were read as 7."
+                )
+        features = FeatureReader(self.numbers[bool(roles.time) :])
+        for columns in table.chunks([*roles.used, *self.features]):
+            batch: dict[str, Any] = {
+                "src": read_ids(columns[0], floats[0], self.options.src is not None),
+                "dst": read_ids(columns[1], floats[1], self.options.dst is not None),
+            }
+            if reading:
+                batch["t"] = times.convert(
+                    _joined(columns[2 : len(roles.used)]), reading, shift, self.numbers[0]
+                )
+            if rest := columns[len(roles.used) :]:
+                rows = self.matrix.rows_named_by(rest[0]) if self.matrix else features.read(rest)
+                batch["features"] = as_lists(rows)
+            yield pa.record_batch(batch)

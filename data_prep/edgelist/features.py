@@ -1,0 +1,125 @@
+"""Edge and node features, from columns and from .npy matrices."""
+
+import dataclasses
+import io
+import tokenize
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import fs
+
+from data_prep.edgelist import names
+from data_prep.edgelist.files import File
+from data_prep.edgelist.ids import read_ids, written_as_floats
+from data_prep.edgelist.numbers import NumberReader
+from data_prep.edgelist.options import ReadOptions
+from data_prep.edgelist.sources import open_table
+from data_prep.edgelist.table import MAX_COLUMNS, Column, matches, spelling
+from data_prep.edgelist.typed import as_lists, is_list
+from tncn_dist.errors import DataError
+
+_ID_NAMES = ("id", "node", "nodeid")
+
+
+class FeatureReader:
+    """Turns columns of numbers, or of lists of numbers, into rows of one width."""
+
+    def __init__(self, numbers: Sequence[NumberReader]) -> None:
+        self.numbers = numbers
+        self.widths: dict[int, int] = {}
+
+    def read(self, columns: Sequence[Column]) -> np.ndarray:
+        """[rows, features], float32."""
+        return np.concatenate([self._block(index, column) for index, column in enumerate(columns)], axis=1)
+
+    def _block(self, index: int, column: Column) -> np.ndarray:
+        if not is_list(column.values.type):
+            return self.numbers[index].floats(column)[:, None]
+        column.require("a list of numbers")
+        lengths = pc.list_value_length(column.values).to_numpy()
+        width = self.widths.setdefault(index, int(lengths[0]))
+        column.refuse(lengths != width, f"does not hold {width} numbers, as the first row does")
+        column.refuse((lengths == 0) | (lengths > MAX_COLUMNS), f"must hold 1 to {MAX_COLUMNS:,} numbers")
+        flat = dataclasses.replace(column, values=column.values.flatten(), places=column.places.repeat(width))
+        return self.numbers[index].floats(flat).reshape(-1, width)
+
+
+class Matrix:
+    """A .npy file with a row for each event or node. A local one is mapped, not loaded."""
+
+    def __init__(self, file: File) -> None:
+        self.label = file.label
+        if not file.starts_with(b"\x93NUMPY"):
+            raise DataError(f"{file.label} is not a .npy file")
+        try:
+            with file.naming_faults(), file.open() as raw:
+                if isinstance(file.filesystem, fs.LocalFileSystem):
+                    array = np.load(file.path, mmap_mode="r", allow_pickle=False)
+                else:
+                    array = np.load(io.BytesIO(raw.read()), allow_pickle=False)
+        except (ValueError, SyntaxError, TypeError, OverflowError, tokenize.TokenError) as error:
+            raise DataError(f"{file.label} is cut short, or is not a matrix of numbers: {error}") from None
+        if array.ndim not in (1, 2) or array.dtype.kind not in "biuf":
+            raise DataError(
+                f"{file.label} holds {array.dtype} of shape {array.shape}, not a matrix of numbers"
+            )
+        self.array = array[:, None] if array.ndim == 1 else array
+        if not 0 < self.array.shape[1] <= MAX_COLUMNS:
+            raise DataError(f"{file.label} has {self.array.shape[1]:,} columns, not 1 to {MAX_COLUMNS:,}")
+
+    def rows(self, indices: np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            rows = np.asarray(self.array[indices], np.float32)
+        bad = ~np.isfinite(rows).all(axis=1)
+        if bad.any():
+            raise DataError(
+                f"{self.label}, row {indices[bad.argmax()]} (from 0): a feature is NaN or infinite"
+            )
+        return rows
+
+    def rows_named_by(self, column: Column) -> np.ndarray:
+        text = read_ids(column, floats=True)
+        problem = f"is not a row of {self.label}, which has {len(self.array):,}: are the two files a pair?"
+        column.refuse(~matches(text, "^[0-9]{1,18}$"), problem)
+        indices = text.cast(pa.int64()).to_numpy()
+        column.refuse(indices >= len(self.array), problem)
+        return self.rows(indices)
+
+    def as_node_features(self, first: int = 0) -> pa.Table:
+        """Row i belongs to the node whose id is i."""
+        indices = np.arange(first, len(self.array))
+        return pa.table({"id": pa.array(indices).cast(pa.string()), "features": as_lists(self.rows(indices))})
+
+
+def read_node_features(options: ReadOptions) -> pa.Table:
+    """The file of --node-features: a .npy matrix, or a table of an id and numbers."""
+    assert options.node_features is not None
+    file = File.at(options.node_features)
+    if file.starts_with(b"\x93NUMPY"):
+        return Matrix(file).as_node_features()
+    table = open_table(
+        options.node_features, ReadOptions(), columns=2, names=_ID_NAMES, usual_encoding=options.encoding
+    )
+    key = next((index for index, name in enumerate(table.names) if spelling(name) in _ID_NAMES), 0)
+    others = [
+        index
+        for index, name in enumerate(table.names)
+        if index != key and (name or not names.are_row_numbers(table.sample[index]))
+    ]
+    if not others:
+        raise DataError(f"{table.label} needs a column of node ids and at least one of numbers")
+    reader = FeatureReader(NumberReader.for_columns(table, others, options.decimal))
+    floats = written_as_floats(table.sample[key])
+    ids, places, blocks = [], [], []
+    for column, *features in table.chunks([key, *others]):
+        ids.append(read_ids(column, floats))
+        places.append(column.places)
+        blocks.append(reader.read(features))
+    if not ids:
+        raise DataError(f"{table.label} holds no rows")
+    everyone = dataclasses.replace(column, values=pa.concat_arrays(ids), places=np.concatenate(places))
+    codes = everyone.values.dictionary_encode().indices.to_numpy()
+    everyone.refuse(codes != np.arange(len(codes)), "already has a row above: give each node one row")
+    return pa.table({"id": everyone.values, "features": as_lists(np.concatenate(blocks))})

@@ -1,0 +1,95 @@
+"""Numbers written as text: decimal points and commas, and marks between thousands."""
+
+import re
+from collections.abc import Iterable
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from data_prep.edgelist.table import Column, Table, matches
+
+_GROUPING = {".": ",' \u00a0\u202f\u2019", ",": ".' \u00a0\u202f\u2019"}
+
+
+def _pattern(mark: str) -> str:
+    whole = f"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{_GROUPING[mark]}][0-9]{{3}})+)"
+    return f"^[-+\u2212]?(?:{whole}(?:[{mark}][0-9]*)?|[{mark}][0-9]+)(?:[eE][-+]?[0-9]{{1,3}})?$"
+
+
+_PATTERNS = {mark: _pattern(mark) for mark in _GROUPING}
+
+
+def _shown_marks(cells: Iterable[str]) -> set[str]:
+    """The decimal marks of the cells that can be read in one way only."""
+    readings = ([mark for mark in _PATTERNS if re.match(_PATTERNS[mark], cell)] for cell in cells)
+    return {marks[0] for marks in readings if len(marks) == 1}
+
+
+class NumberReader:
+    """Reads one column. Its decimal mark is settled by the first value that shows it, and then holds."""
+
+    def __init__(self, mark: str | None = None, usual: str | None = ".") -> None:
+        self.mark = mark
+        self.usual = usual  #: How to read 1.234 while no value has shown the mark; None to refuse it.
+
+    @classmethod
+    def for_columns(
+        cls, table: Table, indices: Iterable[int], decimal: str | None, earlier: str | None = None
+    ) -> list["NumberReader"]:
+        """A column whose own values do not show the mark follows the others, or else an earlier file."""
+        shown = [_shown_marks(table.sample[index][:50]) for index in indices]
+        pooled = set().union(*shown) or ({earlier} if earlier else set())
+        usual = None if table.delimiter == ";" else "."
+        marks = [min(own or pooled) if len(own or pooled) == 1 else None for own in shown]
+        return [cls(decimal or mark, usual) for mark in marks]
+
+    def plain(self, column: Column) -> pa.Array:
+        """The cells as Python would write them, with every digit kept."""
+        text = column.values
+        if self.mark is None:
+            point, comma = matches(text, _PATTERNS["."]), matches(text, _PATTERNS[","])
+            if (point != comma).any():
+                self.mark = "." if point[(point != comma).argmax()] else ","
+            else:
+                column.refuse(
+                    point & matches(text, "," if self.usual else "[.,]"),
+                    "may have a decimal mark or a mark between thousands: pass --decimal . or --decimal ,",
+                )
+        mark = self.mark or "."
+        if mark == "." and matches(text, r"^-?[0-9]+(?:\.[0-9]*)?$").all():
+            return text
+        bad = ~matches(text, _PATTERNS[mark])
+        if bad.any():
+            other = "," if mark == "." else "."
+            problem = "is not a finite number"
+            if re.match(_PATTERNS[other], text[int(bad.argmax())].as_py()):
+                problem = (
+                    f"is not a number with the decimal mark {mark!r}: correct it, or pass --decimal {other}"
+                )
+            column.refuse(bad, problem)
+        text = pc.replace_substring_regex(text, f"^\\+|[{_GROUPING[mark]}]", "")
+        return pc.replace_substring(pc.replace_substring(text, "\u2212", "-"), ",", ".")
+
+    def floats(self, column: Column) -> np.ndarray:
+        """The cells as finite float32."""
+        column.require("a number")
+        values, kind = column.values, column.values.type
+        if column.is_text:
+            values = self._parsed(column)
+        elif not (pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_boolean(kind)):
+            column.refuse(np.ones(1, bool), f"is of type {kind}, not a number")
+        with np.errstate(over="ignore"):
+            numbers = values.to_numpy(zero_copy_only=False).astype(np.float32)
+        column.refuse(~np.isfinite(numbers), "is not a finite number within the range of float32")
+        return numbers
+
+    def _parsed(self, column: Column) -> pa.Array:
+        if (self.mark or self.usual) == ".":
+            try:
+                return column.values.cast(pa.float64())
+            except pa.ArrowInvalid:
+                pass
+        if matches(column.values, "(?i)^(?:true|false)$").all():
+            return pc.equal(pc.ascii_lower(column.values), "true")
+        return self.plain(column).cast(pa.float64())
