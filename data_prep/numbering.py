@@ -7,8 +7,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from data_prep.interning import Interner, check_node_count
 from data_prep.sorting import SortedEvents
-from tncn_dist.data.manifest import MAX_NODES
 from tncn_dist.errors import DataError
 
 BLOCK_ROWS = 2**20
@@ -23,9 +23,6 @@ class Nodes:
 class Numbering(Protocol):
     """Gives ids provisional codes while the input is read, and final numbers once it is sorted."""
 
-    def __len__(self) -> int:
-        """The number of ids that the next `encode` has to hash again."""
-
     def encode(self, src: pa.ChunkedArray, dst: pa.ChunkedArray) -> tuple[np.ndarray, np.ndarray]: ...
 
     def finish(self, events: SortedEvents) -> Nodes:
@@ -36,23 +33,19 @@ class _IdRange:
     """One range of ids: their codes, and the order in which the codes were seen."""
 
     def __init__(self) -> None:
-        self.ids: pa.Array = pa.array([], pa.large_string())
+        self._interner = Interner()
         self.forget_order()
 
     def forget_order(self) -> None:
-        self._numbers = np.full(len(self.ids), -1, dtype=np.int32)
+        self._numbers = np.full(len(self._interner.ids), -1, dtype=np.int32)
         self._numbered = 0
 
     def encode(self, column: pa.ChunkedArray) -> np.ndarray:
-        # Arrow keeps no hash table between calls. Putting the known ids first gives them their old codes.
-        kind = pa.int64() if pa.types.is_integer(column.type) else pa.large_string()
-        known = self.ids.cast(kind)
-        encoded = pa.chunked_array([known, *column.cast(kind).chunks]).dictionary_encode()
-        self.ids = encoded.chunks[-1].dictionary
-        if len(self.ids) > MAX_NODES:
-            raise DataError(f"the input has over {MAX_NODES:,} nodes, which is the limit")
-        self._numbers = np.pad(self._numbers, (0, len(self.ids) - len(known)), constant_values=-1)
-        return pa.chunked_array([chunk.indices for chunk in encoded.chunks])[len(known) :].to_numpy()
+        codes = self._interner.encode(column)
+        self._numbers = np.pad(
+            self._numbers, (0, len(self._interner.ids) - len(self._numbers)), constant_values=-1
+        )
+        return codes
 
     def see(self, codes: np.ndarray) -> None:
         """Number the codes that are new, in the order given."""
@@ -64,7 +57,7 @@ class _IdRange:
         """The number of each code, and the id of each number."""
         codes = np.empty_like(self._numbers)
         codes[self._numbers] = np.arange(len(codes))
-        return self._numbers, self.ids.take(codes).cast(pa.large_string())
+        return self._numbers, self._interner.ids.take(codes)
 
 
 class ByFirstAppearance:
@@ -77,18 +70,8 @@ class ByFirstAppearance:
         self._ranges = [_IdRange() for _ in range(2 if bipartite else 1)]
         self._file_order = file_order
 
-    def __len__(self) -> int:
-        return sum(len(ids.ids) for ids in self._ranges)
-
     def encode(self, src: pa.ChunkedArray, dst: pa.ChunkedArray) -> tuple[np.ndarray, np.ndarray]:
-        if len(self._ranges) == 2:
-            sources, destinations = self._ranges[0].encode(src), self._ranges[1].encode(dst)
-        else:
-            if src.type != dst.type:
-                src, dst = src.cast(pa.large_string()), dst.cast(pa.large_string())
-            sources, destinations = np.split(
-                self._ranges[0].encode(pa.chunked_array(src.chunks + dst.chunks)), 2
-            )
+        sources, destinations = self._ranges[0].encode(src), self._ranges[-1].encode(dst)
         self._see(sources, destinations)
         return sources, destinations
 
@@ -102,9 +85,8 @@ class ByFirstAppearance:
         if len(self._ranges) == 1:
             events.relabel(numbers, numbers)
             return Nodes(ids, None)
-        if len(self) > MAX_NODES:
-            raise DataError(f"the input has over {MAX_NODES:,} nodes, which is the limit")
         dst_numbers, dst_ids = self._ranges[1].numbered()
+        check_node_count(len(ids) + len(dst_ids))
         events.relabel(numbers, dst_numbers + len(ids))
         return Nodes(pa.concat_arrays([ids, dst_ids]), len(ids))
 
@@ -124,9 +106,6 @@ class AsGiven:
 
     def __init__(self) -> None:
         self._sizes = [0, 0]
-
-    def __len__(self) -> int:
-        return 0
 
     def encode(self, src: pa.ChunkedArray, dst: pa.ChunkedArray) -> tuple[np.ndarray, np.ndarray]:
         sides = src.to_numpy(), dst.to_numpy()

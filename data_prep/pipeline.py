@@ -1,7 +1,5 @@
 """From a raw stream to a shard folder: read, sort, number, split, and write events, negatives and nodes."""
 
-import dataclasses
-import json
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from typing import Protocol
@@ -17,13 +15,13 @@ from data_prep.numbering import ByFirstAppearance, Nodes, Numbering
 from data_prep.raw import RawStream
 from data_prep.sorting import Events, SortedEvents
 from data_prep.splits import Splits, check_fractions, split_by_time
-from data_prep.staging import scratch_for, staged, write_file
+from data_prep.staging import scratch_for, staged
 from data_prep.statistics import Moments, Survey, survey
-from tncn_dist.data.manifest import MANIFEST, Manifest, Part
+from tncn_dist.data.manifest import Manifest, Part
 from tncn_dist.errors import DataError
 from tncn_dist.storage import Folder, PathLike
 
-CHUNK_BYTES = 64 * 2**20  #: Raw events numbered and sorted in one go; up to 8 times that with many nodes.
+CHUNK_BYTES = 32 * 2**20  #: Of raw events that are numbered and sorted in one go.
 
 
 class Negatives(Protocol):
@@ -107,12 +105,12 @@ def build_shards(
             source=stream.source,
             summary={**found.figures, "negatives": {**negatives.describe(), **lengths}, "notes": notes},
         )
-        write_file(folder, MANIFEST, json.dumps(dataclasses.asdict(manifest), indent=2).encode() + b"\n")
+        manifest.save(folder)
     return manifest
 
 
 def _read(stream: RawStream, numbering: Numbering, events: SortedEvents) -> None:
-    for table in _chunks(stream.batches, numbering):
+    for table in _chunks(stream.batches):
         for name in table.column_names:
             if table[name].null_count:
                 row = events.count + pc.index(table[name].is_null(), True).as_py() + 1
@@ -137,20 +135,17 @@ def _read(stream: RawStream, numbering: Numbering, events: SortedEvents) -> None
         )
 
 
-def _chunks(batches: Iterable[pa.RecordBatch], numbering: Numbering) -> Iterator[pa.Table]:
-    """Batches of any size as tables of about `CHUNK_BYTES`.
-
-    Each table costs a pass over the known ids, so it grows to as many rows as there are ids.
-    """
-    pending, size, rows = [], 0, 0
+def _chunks(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:
+    """Batches of any size as tables of about `CHUNK_BYTES`."""
+    pending, size = [], 0
     for batch in batches:
         step = max(batch.num_rows * CHUNK_BYTES // max(batch.nbytes, 1), 1)
         for start in range(0, batch.num_rows, step):
             pending.append(batch.slice(start, step))
-            size, rows = size + pending[-1].nbytes, rows + pending[-1].num_rows
-            if size >= CHUNK_BYTES * (1 if rows >= len(numbering) else 8):
+            size += pending[-1].nbytes
+            if size >= CHUNK_BYTES:
                 yield pa.Table.from_batches(pending)
-                pending, size, rows = [], 0, 0
+                pending, size = [], 0
     if pending:
         yield pa.Table.from_batches(pending)
 

@@ -50,5 +50,6 @@ def _quantile(events: SortedEvents, share: float) -> int:
     position = (events.count - 1) * share
     below = math.floor(position)
     low, high = events.time_at(below), events.time_at(min(below + 1, events.count - 1))
-    # Past 2**53 a float may round to outside the two times.
-    return min(max(math.floor(np.quantile([low, high], position - below)), low), high)
+    if max(abs(low), abs(high)) > 2**53:  # Floats would merge neighbouring times.
+        return high if position - below > 1 - 1e-7 else low
+    return math.floor(np.quantile([low, high], position - below))

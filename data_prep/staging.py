@@ -8,6 +8,8 @@ import tempfile
 import uuid
 from collections.abc import Iterator
 
+from pyarrow import fs
+
 from tncn_dist.data.manifest import MANIFEST
 from tncn_dist.errors import UserError
 from tncn_dist.storage import Folder
@@ -51,6 +53,7 @@ def staged(out: Folder, overwrite: bool) -> Iterator[Folder]:
     name = f".{base[:64]}.{uuid.uuid4().hex[:8]}.partial"
     staging = (Folder.at(parent) if by_rename else out) / name
     with explained(out):
+        is_new = out.filesystem.get_file_info(out.path).type == fs.FileType.NotFound
         try:
             staging.create()
             yield staging
@@ -62,6 +65,8 @@ def staged(out: Folder, overwrite: bool) -> Iterator[Folder]:
         finally:
             with contextlib.suppress(OSError):
                 staging.delete()
+                if is_new and not by_rename and not out.names():
+                    out.delete()
 
 
 def _swap(staging: Folder, out: Folder, old: list[str]) -> None:

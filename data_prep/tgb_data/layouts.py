@@ -19,7 +19,7 @@ from data_prep.raw import RawStream
 from data_prep.tgb_data.catalogue import Dataset
 from tncn_dist.errors import DataError
 
-BLOCK_BYTES = 4 * 2**20
+BLOCK_BYTES = 2**20
 TEXT, WHOLE, REAL = pa.string(), pa.int64(), pa.float64()
 
 
@@ -185,7 +185,7 @@ def _explained(path: Path) -> Iterator[None]:
         ) from None
 
 
-def _ahead(batches: Iterator[pa.RecordBatch], depth: int = 16) -> Iterator[pa.RecordBatch]:
+def _ahead(batches: Iterator[pa.RecordBatch], depth: int = 32) -> Iterator[pa.RecordBatch]:
     """Parse the next batches on another thread while the caller works on this one."""
     pool = ThreadPoolExecutor(1)
     try:

@@ -236,7 +236,12 @@ class _Reader:
         """Make a template of the entry on the stack, if all its numbers lie within its own bytes."""
         if len(self._templates) >= self._max_templates:
             return
-        holes = [*self._stack[0], self._stack[1]]
+        key, vector = self._stack
+        # All empty vectors may share one empty `bytes` that lies elsewhere.
+        holes: list[Any] = [
+            *key,
+            vector if vector.span else _Numbers(vector.dtype, range(span.stop, span.stop)),
+        ]
         pattern, position = b"", span.start
         for hole in holes:
             if not isinstance(hole, _Numbers) or hole.span.start < position:
@@ -314,6 +319,8 @@ def _checked(span: range, dtype: np.dtype, count: int) -> range:
 
 def _whole(numbers: np.ndarray, dtype: type[np.integer]) -> np.ndarray:
     """TGB stores some nodes and times as floats."""
+    if numbers.dtype == dtype:
+        return numbers
     with np.errstate(invalid="ignore"):
         whole = numbers.astype(dtype)
     if (whole != numbers).any():
