@@ -96,7 +96,11 @@ class Manifest:
             parts = {key: [Part(**part) for part in content[key]] for key in ("events", "negatives", "nodes")}
             manifest = cls(**{**content, **parts})
             rows = [sum(part.rows for part in files) for files in parts.values()]
-            whole = rows == [manifest.num_events, manifest.num_events - manifest.train_end, manifest.num_nodes]
+            whole = rows == [
+                manifest.num_events,
+                manifest.num_events - manifest.train_end,
+                manifest.num_nodes,
+            ]
             whole = whole and 0 < manifest.train_end < manifest.val_end < manifest.num_events
         except (KeyError, TypeError) as error:
             raise DataError(f"{where} is damaged: {error}") from None

@@ -1,0 +1,49 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+PIP = $(BIN)/pip install --quiet --constraint constraints.txt
+
+.PHONY: install demo test test-slow test-gpu lint torch-sparse
+
+install: $(VENV)/.base
+
+$(VENV)/.base: pyproject.toml constraints.txt
+	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
+	$(PIP) --editable .
+	touch $@
+
+$(VENV)/.demo: $(VENV)/.base
+	$(PIP) --editable '.[demo]'
+	touch $@
+
+$(VENV)/.dev: $(VENV)/.base
+	$(PIP) --editable '.[dev,demo,deepspeed,benchmarks]'
+	touch $@
+
+demo: $(VENV)/.demo
+	$(BIN)/python -m data_prep.demo --out shards/demo
+	$(BIN)/python launch/train.py --data shards/demo --workers 2 --epochs 3
+
+# DeepSpeed looks for ninja on the PATH.
+test test-slow test-gpu torch-sparse: export PATH := $(abspath $(BIN)):$(PATH)
+
+test: $(VENV)/.dev
+	$(BIN)/pytest -m 'not slow'
+
+test-slow: $(VENV)/.dev
+	$(BIN)/pytest -m slow
+
+test-gpu: $(VENV)/.dev
+	$(BIN)/pytest -m gpu
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# Compiles against the installed torch, for up to half an hour, and then tests the back end.
+torch-sparse: $(VENV)/.dev
+	$(PIP) wheel
+	CFLAGS=-g0 CXXFLAGS=-g0 $(PIP) --no-build-isolation torch-scatter torch-sparse
+	$(BIN)/python -c 'import torch_sparse'
+	$(BIN)/pytest tests/model/test_common_neighbors.py

@@ -1,0 +1,11 @@
+# tgbl-flight: the paper gives neither hyper-parameters nor hops. These are those of Coin, the
+# data set nearest to it in size and in how often pairs repeat.
+model:
+  cn_hops: "0-2"
+  neighbors: 10
+  memory_dim: 100
+  embedding_dim: 100
+  time_dim: 100
+train:
+  epochs: 5
+  patience: 3

@@ -1,0 +1,3 @@
+# tgbl-lastfm: the paper gives neither hyper-parameters nor hops, so the defaults hold.
+model:
+  cn_hops: "0-1"

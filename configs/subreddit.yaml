@@ -1,0 +1,3 @@
+# tgbl-subreddit: the paper gives neither hyper-parameters nor hops, so the defaults hold.
+model:
+  cn_hops: "0-1"

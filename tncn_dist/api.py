@@ -1,0 +1,91 @@
+"""The public functions (docs/python.md). Each imports what it needs, so that the package imports at once."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from tncn_dist.prediction.predictor import Predictor
+
+Location = str | os.PathLike[str]
+
+
+def prepare(source: Any, out: Location, *, overwrite: bool = False, **options: Any) -> str:
+    """Write an edge list as shards, and return where they are.
+
+    Args:
+        source: A path or URI, an Arrow table, a pandas frame or PyG's `TemporalData`.
+        options: The reading flags of `tncn prepare`, such as `src="from"` or `bipartite=True`.
+    """
+    from data_prep.edgelist.reader import open_edges
+    from data_prep.pipeline import write_shards
+    from tncn_dist.prediction.options import read_options
+    from tncn_dist.storage import Folder
+
+    write_shards(open_edges(source, read_options(options)), out, overwrite=overwrite)
+    return Folder.at(out).uri
+
+
+def train(
+    data: Location | None = None,
+    out: Location | None = None,
+    *,
+    dataset: str | None = None,
+    tgb_root: Location | None = None,
+    config: Location | None = None,
+    settings: Mapping[str, Any] | None = None,
+    seeds: Sequence[int] | None = None,
+    workers: int = 0,
+    gpus: int = 0,
+    threads: int = 0,
+    wait: float = 0,
+    resume: bool = False,
+    quiet: bool = False,
+) -> dict[str, Any]:
+    """Train, validate and test. Returns the content of `results.json`, and the run's folder as `run`.
+
+    The arguments are the flags of `tncn train`. `settings` takes dotted keys, such as
+    `{"model.name": "tncn-plus", "train.epochs": 3}`. With no `workers` or `gpus` it runs in this process.
+    """
+    from tncn_dist import experiment, launcher, planning
+    from tncn_dist.runs.display import Display
+
+    resources = launcher.resources_of(workers, gpus, threads, wait)
+    plan = planning.plan(data, out, dataset, config, settings or {}, seeds, resume)
+    launcher.check_extras(plan.config, resources)
+    with launcher.cluster(resources):
+        if plan.to_prepare is not None:
+            planning.prepare_dataset(plan.to_prepare, plan.data, tgb_root, Display(quiet))
+        if seeds is None:
+            return experiment.train_once(plan.data, plan.out, plan.config, resources, resume, Display(quiet))
+        return experiment.train_seeds(
+            plan.data, plan.out, plan.config, seeds, resources, resume, Display(quiet)
+        )
+
+
+def evaluate(
+    run: Location,
+    *,
+    data: Location | None = None,
+    settings: Mapping[str, Any] | None = None,
+    workers: int = 0,
+    gpus: int = 0,
+    threads: int = 0,
+    wait: float = 0,
+    quiet: bool = False,
+) -> dict[str, Any]:
+    """Repeat a finished run's validation and test. `data` is for shards that have moved."""
+    from tncn_dist import experiment, launcher
+    from tncn_dist.runs.display import Display
+
+    resources = launcher.resources_of(workers, gpus, threads, wait)
+    return experiment.evaluate(run, data, settings or {}, resources, Display(quiet))
+
+
+def load(run: Location, *, device: str = "cpu") -> Predictor:
+    """The best model of a finished run, with the history of the whole stream."""
+    from tncn_dist.prediction.predictor import Predictor
+
+    return Predictor(run, device)

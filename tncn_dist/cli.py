@@ -1,0 +1,187 @@
+"""The `tncn` command: flags in, calls of the Python API, figures out."""
+
+import argparse
+import json
+import sys
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+import tncn_dist
+from data_prep import cli as prepare_cli
+from data_prep.edgelist import flags
+from tncn_dist.config_loading import parse_assignments
+from tncn_dist.errors import UserError, exit_status_of
+from tncn_dist.runs.display import result_lines
+
+#: Flags that are short for a config key.
+SHORT_FOR = {
+    "model": ("model.name", "tncn, tncn-plus, tgn, edgebank or recency"),
+    "cn_hops": ("model.cn_hops", "common neighbours: 1, 0-1, 0-2, or pairs such as '0,1 1,3'"),
+    "protocol": ("protocol", "official or ns"),
+    "epochs": ("train.epochs", "most epochs"),
+    "batch_size": ("train.batch_size", "events a step, over all workers together"),
+    "seed": ("seed", "seed of weights, negatives and dropout"),
+    "strategy": ("engine.strategy", "ddp or deepspeed"),
+}
+
+
+class Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(allow_abbrev=False, **options)  # so that a new flag never breaks an old command
+
+    def error(self, message: str) -> NoReturn:
+        raise UserError(f"{message} (see `{self.prog} --help`)")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    def command() -> None:
+        args = build_parser().parse_args(argv)
+        args.action(args)
+
+    return exit_status_of(command)
+
+
+def build_parser() -> Parser:
+    parser = Parser(prog="tncn", description="Train TNCN on an event stream, and predict its next links.")
+    parser.add_argument("--version", action="version", version=tncn_dist.__version__)
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for name, add_arguments, action, purpose in (
+        (
+            "prepare",
+            prepare_cli.add_arguments,
+            prepare_cli.run,
+            "turn a TGB data set or an edge list into shards",
+        ),
+        ("train", _train_arguments, _train, "train, validate and test a model"),
+        ("evaluate", _evaluate_arguments, _evaluate, "repeat a run's validation and test"),
+        ("predict", _predict_arguments, _predict, "score pairs, or list a source's likeliest destinations"),
+        ("report", _report_arguments, _report, "write one HTML page about one or more runs"),
+    ):
+        command = commands.add_parser(name, help=purpose, description=purpose)
+        add_arguments(command)
+        command.set_defaults(action=action)
+    return parser
+
+
+def add_resource_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("where to run (by default on the CPU, in this process)")
+    group.add_argument("--gpus", type=int, default=0, metavar="N", help="CUDA workers on Ray, with NCCL")
+    group.add_argument("--workers", type=int, default=0, metavar="N", help="CPU workers on Ray, with Gloo")
+    group.add_argument("--threads", type=int, default=0, metavar="N", help="CPU threads a worker")
+    group.add_argument(
+        "--wait", type=float, default=0, metavar="SECONDS", help="time that an autoscaler gets"
+    )
+
+
+def add_setting_arguments(parser: argparse.ArgumentParser, flags: Sequence[str] = tuple(SHORT_FOR)) -> None:
+    group = parser.add_argument_group("settings (docs/configuration.md)")
+    for flag in flags:
+        group.add_argument(f"--{flag.replace('_', '-')}", help=SHORT_FOR[flag][1])
+    group.add_argument(
+        "--set", nargs="+", action="extend", default=[], metavar="KEY=VALUE", help="any config key"
+    )
+
+
+def settings_of(args: argparse.Namespace) -> dict[str, Any]:
+    short = {
+        key: vars(args)[flag] for flag, (key, _) in SHORT_FOR.items() if vars(args).get(flag) is not None
+    }
+    return short | parse_assignments(args.set)
+
+
+def _resources(args: argparse.Namespace) -> dict[str, Any]:
+    return {name: vars(args)[name] for name in ("gpus", "workers", "threads", "wait")}
+
+
+def _train_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--data", metavar="SHARDS", help="a folder or URI that `tncn prepare` wrote")
+    parser.add_argument(
+        "--dataset", metavar="NAME", help="a TGB data set with its config; prepared if need be"
+    )
+    parser.add_argument("--tgb-root", metavar="ROOT", help="where TGB's downloads lie (default: datasets)")
+    parser.add_argument("--out", metavar="RUN", help="the run's folder or URI (default: a new one in runs)")
+    parser.add_argument("--resume", action="store_true", help="continue the run in --out, if there is one")
+    parser.add_argument("--config", metavar="FILE", help="a YAML file of settings")
+    parser.add_argument(
+        "--seeds", type=int, nargs="+", metavar="N", help="a run for each; mean and deviation"
+    )
+    add_resource_arguments(parser)
+    add_setting_arguments(parser)
+
+
+def _train(args: argparse.Namespace) -> None:
+    given = {
+        name: vars(args)[name] for name in ("data", "out", "dataset", "tgb_root", "config", "seeds", "resume")
+    }
+    results = tncn_dist.train(**given, settings=settings_of(args), **_resources(args))
+    print(*result_lines(results), f"results in {results['run']}/results.json", sep="\n")
+
+
+def _evaluate_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--run", required=True, help="a finished run")
+    parser.add_argument("--data", metavar="SHARDS", help="the run's shards, if they have moved")
+    parser.add_argument("--json", action="store_true", help="print all figures as JSON")
+    add_resource_arguments(parser)
+    add_setting_arguments(parser, ["protocol"])
+
+
+def _evaluate(args: argparse.Namespace) -> None:
+    results = tncn_dist.evaluate(args.run, data=args.data, settings=settings_of(args), **_resources(args))
+    print(json.dumps(results) if args.json else "\n".join(result_lines(results)))
+
+
+def _predict_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--run", required=True, help="a finished run")
+    asked = parser.add_mutually_exclusive_group(required=True)
+    asked.add_argument(
+        "--source", nargs="+", action="extend", metavar="ID", help="list these sources' destinations"
+    )
+    asked.add_argument(
+        "--pairs", metavar="FILE", help="score this file's pairs: source, destination, optional time"
+    )
+    parser.add_argument(
+        "--top-k", type=int, default=10, metavar="K", help="destinations a source (default: 10)"
+    )
+    parser.add_argument("--events", metavar="FILE", help="newer events to take in first")
+    parser.add_argument(
+        "--at", metavar="TIME", help="time of the prediction (default: that of the latest event)"
+    )
+    parser.add_argument(
+        "--unknown",
+        choices=["error", "new"],
+        default="error",
+        help="`new` takes an unknown id for a node without history",
+    )
+    parser.add_argument("--device", default="cpu", help="cpu, or a GPU such as cuda:0")
+    parser.add_argument("--out", metavar="FILE", help="a new .csv or .parquet file (default: CSV on stdout)")
+    flags.add_arguments(parser)
+
+
+def _predict(args: argparse.Namespace) -> None:
+    from tncn_dist.prediction import output
+
+    output.check_target(args.out)
+    reading = vars(flags.options_from(args))
+    model = tncn_dist.load(args.run, device=args.device)
+    if args.events:
+        model.observe(args.events, unknown=args.unknown, **reading)
+    if args.pairs:
+        table = model.score_pairs(args.pairs, at=args.at, unknown=args.unknown, **reading)
+    else:
+        table = model.top_k(args.source, args.top_k, at=args.at, unknown=args.unknown)
+    output.write(table, args.out)
+
+
+def _report_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("runs", nargs="+", metavar="RUN")
+    parser.add_argument("--out", metavar="FILE", help="the page (default: report.html in the first run)")
+
+
+def _report(args: argparse.Namespace) -> None:
+    from tncn_dist.report.page import write_report
+
+    print(write_report(args.runs, args.out))
+
+
+if __name__ == "__main__":
+    sys.exit(main())

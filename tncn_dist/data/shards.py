@@ -1,0 +1,129 @@
+"""Streams a shard folder in order, checking each file and decoding the next one in the background."""
+
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from tncn_dist.data.manifest import Manifest, Part
+from tncn_dist.errors import DataError
+from tncn_dist.events import Events, StreamInfo
+from tncn_dist.storage import Folder, PathLike, checksum
+
+Rows = TypeVar("Rows", Events, pa.ListArray)
+
+
+def stream_info(manifest: Manifest) -> StreamInfo:
+    return StreamInfo(
+        num_nodes=manifest.num_nodes,
+        edge_dim=manifest.edge_dim,
+        node_dim=manifest.node_dim,
+        min_dst=manifest.min_dst,
+        max_dst=manifest.max_dst,
+        train_events=manifest.train_end,
+        train_span=manifest.last_train_time - manifest.first_time,
+        time_unit=manifest.time_unit,
+        edge_mean=tuple(manifest.edge_mean),
+        edge_std=tuple(manifest.edge_std),
+    )
+
+
+def feature_matrix(table: pa.Table, width: int) -> np.ndarray:
+    """The `features` column as float32 [rows, width]."""
+    if not width:
+        return np.zeros((len(table), 0), np.float32)
+    return table["features"].combine_chunks().flatten().to_numpy().reshape(-1, width)
+
+
+def padded(lists: pa.ListArray) -> np.ndarray:
+    """Ragged lists as int64 [rows, longest], filled up with -1."""
+    lengths = np.diff(lists.offsets.to_numpy())
+    matrix = np.full((len(lists), lengths.max(initial=0)), -1, np.int64)
+    matrix[np.arange(matrix.shape[1]) < lengths[:, None]] = lists.flatten().to_numpy()
+    return matrix
+
+
+class Shards:
+    """An open shard folder. Memory use is two files of each kind, however long the stream."""
+
+    def __init__(self, location: PathLike) -> None:
+        self.folder = Folder.at(location)
+        self.manifest = Manifest.load(self.folder)
+        self.info = stream_info(self.manifest)
+
+    def check_present(self) -> None:
+        """Find a missing file now, not hours into an epoch."""
+        for part in (*self.manifest.events, *self.manifest.negatives, *self.manifest.nodes):
+            if not self.folder.has(part.path):
+                raise DataError(f"shard {self.folder / part.path} is missing: prepare the data again")
+
+    def events(self, span: range, batch_size: int) -> Iterator[Events]:
+        """The events of `span` in batches that are counted from its start."""
+        pieces = self._pieces(self.manifest.events, 0, span, self._decode_events)
+        return _batches(pieces, batch_size, Events.join)
+
+    def negatives(self, span: range, batch_size: int) -> Iterator[pa.ListArray]:
+        """The stored negatives of the same batches."""
+        pieces = self._pieces(
+            self.manifest.negatives,
+            self.manifest.train_end,
+            span,
+            lambda table, _: table["negatives"].combine_chunks(),
+        )
+        return _batches(pieces, batch_size, pa.concat_arrays)
+
+    def nodes(self) -> pa.Table:
+        return pa.concat_tables([self._read(part) for part in self.manifest.nodes])
+
+    def node_features(self) -> np.ndarray | None:
+        width = self.manifest.node_dim
+        return feature_matrix(self.nodes(), width) if width else None
+
+    def _read(self, part: Part) -> pa.Table:
+        data = self.folder.read(part.path)
+        if checksum(data) != part.crc32:
+            raise DataError(
+                f"shard {self.folder / part.path} is damaged (wrong checksum): prepare the data again"
+            )
+        return pq.ParquetFile(pa.BufferReader(data)).read(use_threads=False)
+
+    def _decode_events(self, table: pa.Table, first: int) -> Events:
+        src, dst, t = (table[name].to_numpy().astype(np.int64, copy=False) for name in ("src", "dst", "t"))
+        features = feature_matrix(table, self.manifest.edge_dim)
+        return Events(np.arange(first, first + len(table)), src, dst, t - self.manifest.first_time, features)
+
+    def _pieces(
+        self, parts: list[Part], first: int, span: range, decode: Callable[[pa.Table, int], Rows]
+    ) -> Iterator[Rows]:
+        def load(part: Part, start: int) -> Rows:
+            return decode(self._read(part), start)[max(span.start - start, 0) : span.stop - start]
+
+        with ThreadPoolExecutor(1, thread_name_prefix="shards") as pool:
+            loading = None
+            for part in parts:
+                if first < span.stop and first + part.rows > span.start:
+                    earlier, loading = loading, pool.submit(load, part, first)
+                    if earlier is not None:
+                        yield earlier.result()
+                first += part.rows
+            if loading is not None:
+                yield loading.result()
+
+
+def _batches(pieces: Iterator[Rows], size: int, join: Callable[[list[Rows]], Rows]) -> Iterator[Rows]:
+    held: list[Rows] = []
+    missing = size
+    for piece in pieces:
+        start = 0
+        while start < len(piece):
+            held.append(piece[start : start + missing])
+            start += len(held[-1])
+            missing -= len(held[-1])
+            if not missing:
+                yield join(held)
+                held, missing = [], size
+    if held:
+        yield join(held)

@@ -1,0 +1,1 @@
+"""Workers: their collectives, their launch on Ray Train, and DeepSpeed."""

@@ -1,0 +1,69 @@
+"""Adam under DeepSpeed's ZeRO 0 to 2. This is the one module that imports DeepSpeed."""
+
+import logging
+from typing import Any
+
+import deepspeed
+import torch
+from deepspeed.utils import (
+    safe_get_full_optimizer_state,
+    safe_set_full_fp32_param,
+    safe_set_full_optimizer_state,
+)
+from torch import Tensor, nn
+
+from tncn_dist.distributed.group import Group
+
+MOMENTS = ("exp_avg", "exp_avg_sq")
+
+
+class DeepSpeedAdam:
+    """DeepSpeed reduces the gradients and owns the optimiser state.
+
+    bf16 is the model's own autocast. DeepSpeed's `bf16` section would cast times and buffers too.
+    """
+
+    def __init__(self, model: nn.Module, group: Group, settings: dict[str, Any]) -> None:
+        logging.getLogger("DeepSpeed").setLevel(logging.ERROR)
+        self.group, self.parameters = group, list(model.parameters())
+        self.adam = torch.optim.Adam(self.parameters)
+        # The loop splits the batch itself, so DeepSpeed's batch size is only a formality.
+        settings = {**settings, "train_micro_batch_size_per_gpu": 1, "gradient_accumulation_steps": 1}
+        self.engine = deepspeed.initialize(model=model, optimizer=self.adam, config=settings)[0]
+        self.sharded = self.engine.zero_optimization_stage() > 0
+        # Adam makes its state in its first step. This one changes nothing, and is not counted.
+        self.step(torch.stack([parameter.sum() for parameter in self.parameters]).sum() * 0, lr=0.0)
+        self._set_steps(0)
+
+    def step(self, loss: Tensor, lr: float) -> None:
+        for settings in self.adam.param_groups:
+            settings["lr"] = lr
+        self.engine.backward(loss * self.group.size)  # DeepSpeed takes the mean over workers
+        self.engine.step()
+
+    def state_dict(self) -> dict[str, Tensor]:
+        return {
+            name: torch.cat([self._moment(p, name).reshape(-1) for p in self.parameters]) for name in MOMENTS
+        }
+
+    def load_state_dict(self, moments: dict[str, Tensor], steps: int) -> None:
+        sizes = [parameter.numel() for parameter in self.parameters]
+        for name in MOMENTS:
+            for parameter, moment in zip(self.parameters, moments[name].split(sizes), strict=True):
+                if self.sharded:
+                    safe_set_full_fp32_param(parameter, parameter.detach().clone())
+                    safe_set_full_optimizer_state(parameter, moment.view_as(parameter), name)
+                else:
+                    self.adam.state[parameter][name].copy_(moment.view_as(parameter))
+        self._set_steps(steps)
+
+    def _moment(self, parameter: Tensor, name: str) -> Tensor:
+        return (
+            safe_get_full_optimizer_state(parameter, name)
+            if self.sharded
+            else self.adam.state[parameter][name]
+        )
+
+    def _set_steps(self, steps: int) -> None:
+        for state in self.adam.state.values():
+            state["step"].fill_(steps)

@@ -1,0 +1,1 @@
+"""Ranking and classification metrics, and the pass that measures them."""

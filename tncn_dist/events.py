@@ -1,0 +1,57 @@
+"""A run of events on the host, and the facts about a stream that size a model."""
+
+import dataclasses
+from dataclasses import dataclass
+
+import numpy as np
+
+TICKS_PER_SECOND = {"ms": 1e3, "us": 1e6, "ns": 1e9}
+
+
+@dataclass(frozen=True)
+class Events:
+    """Events in time order."""
+
+    index: np.ndarray  #: int64 [B], each event's number in the stream.
+    src: np.ndarray  #: int64 [B]
+    dst: np.ndarray  #: int64 [B]
+    t: np.ndarray  #: int64 [B], counted from the stream's first event.
+    features: np.ndarray  #: float32 [B, edge_dim]
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def __getitem__(self, rows: slice | np.ndarray) -> "Events":
+        return Events(self.index[rows], self.src[rows], self.dst[rows], self.t[rows], self.features[rows])
+
+    @staticmethod
+    def join(pieces: list["Events"]) -> "Events":
+        if len(pieces) == 1:
+            return pieces[0]
+        names = [field.name for field in dataclasses.fields(Events)]
+        return Events(*(np.concatenate([getattr(piece, name) for piece in pieces]) for name in names))
+
+
+@dataclass(frozen=True)
+class StreamInfo:
+    """Sizes and scales. Every scale comes from the training split alone."""
+
+    num_nodes: int
+    edge_dim: int
+    node_dim: int
+    min_dst: int
+    max_dst: int
+    train_events: int
+    train_span: int  #: Time from the first to the last training event.
+    time_unit: str
+    edge_mean: tuple[float, ...]
+    edge_std: tuple[float, ...]
+
+    @property
+    def mean_gap(self) -> float:
+        """Time between training events: the stream's own unit of time."""
+        return max(self.train_span, 1) / self.train_events
+
+    @property
+    def ticks_per_second(self) -> float:
+        return TICKS_PER_SECOND.get(self.time_unit, 1.0)

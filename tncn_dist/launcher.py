@@ -1,0 +1,91 @@
+"""Starts a task where the resources say: in this process, or on Ray's workers."""
+
+import contextlib
+import importlib.util
+import os
+import time
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from tncn_dist.config import RULES, Config, Resources
+from tncn_dist.config_loading import deepspeed_settings
+from tncn_dist.distributed.group import Group
+from tncn_dist.errors import UserError
+from tncn_dist.model import sparse_backend
+from tncn_dist.runs.folder import Job
+from tncn_dist.signals import stop_on_signal
+from tncn_dist.storage import Folder, PathLike
+from tncn_dist.training.channel import DirectChannel, Listener, Task
+from tncn_dist.training.replica import tune_process
+
+
+def resources_of(workers: int, gpus: int, threads: int, wait: float) -> Resources:
+    if workers and gpus:
+        raise UserError("give --gpus for CUDA workers or --workers for CPU workers, not both")
+    for flag, value in {"workers": workers, "gpus": gpus, "threads": threads, "wait": wait}.items():
+        if not value >= 0:
+            raise UserError(f"--{flag} is {value}: it cannot be negative")
+    return Resources(workers or gpus, bool(gpus), threads, wait)
+
+
+def lasting(location: PathLike) -> Folder:
+    """Where an output goes. A relative path starts at TNCN_HOME, or else at the current folder.
+
+    Under `ray job submit --working-dir` the current folder is a copy that Ray deletes, so there it
+    starts at ~/tncn.
+    """
+    if "://" in os.fspath(location):
+        return Folder.at(location)
+    is_copy = "runtime_resources" in Path.cwd().parts
+    home = Path(os.getenv("TNCN_HOME") or ("~/tncn" if is_copy else ".")).expanduser()
+    return Folder.at(home / Path(location).expanduser())
+
+
+def fresh_run_folder(name: str) -> Folder:
+    runs, stem = lasting("runs"), f"{name}-{time.strftime('%Y%m%d-%H%M%S')}"
+    return runs / (f"{stem}-{uuid.uuid4().hex[:4]}" if runs.has(stem) else stem)
+
+
+def check_extras(config: Config, resources: Resources) -> None:
+    """Refuse now what the workers would refuse after their start."""
+    if config.model.cn_backend == "torch-sparse":
+        sparse_backend.require()
+    if config.engine.strategy == "deepspeed" and config.model.name not in RULES:
+        if importlib.util.find_spec("deepspeed") is None:
+            raise UserError(
+                "--strategy deepspeed needs the deepspeed extra: `pip install '.[deepspeed]'` in the checkout"
+            )
+        if not resources.workers:
+            raise UserError("--strategy deepspeed runs under Ray Train: add --workers N or --gpus N")
+        deepspeed_settings(config.engine.deepspeed_config)
+
+
+@contextlib.contextmanager
+def cluster(resources: Resources) -> Iterator[None]:
+    """Hold the resources ready for any number of `launch` calls."""
+    if resources.workers:
+        from tncn_dist.distributed import ray_cluster
+
+        with ray_cluster.connect(resources):
+            yield
+    else:
+        threads = torch.get_num_threads()
+        tune_process(resources.threads)
+        try:
+            yield
+        finally:
+            torch.set_num_threads(threads)
+
+
+def launch(task: Task, job: Job, resources: Resources, listener: Listener, storage: Folder) -> Any:
+    """Worker 0's result. `storage` is a folder that every node reaches."""
+    with stop_on_signal() as stop:
+        if not resources.workers:
+            return task(job, Group(torch.device("cpu")), DirectChannel(listener, stop))
+        from tncn_dist.distributed import ray_cluster
+
+        return ray_cluster.run(task, job, resources, listener, stop, storage)

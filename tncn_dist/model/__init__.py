@@ -1,0 +1,1 @@
+"""TNCN and its baselines: pair-pure scores from a view of the history."""

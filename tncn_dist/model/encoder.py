@@ -1,0 +1,83 @@
+"""From the history to a node's memory and embedding."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from tncn_dist.config import ModelConfig
+from tncn_dist.events import StreamInfo
+from tncn_dist.model.attention import RowAttention
+from tncn_dist.model.memory_cell import MemoryCell
+from tncn_dist.model.time_encoding import FixedCosine, LearnedCosine, LogAge
+from tncn_dist.state.history import History
+from tncn_dist.state.memory import Messages
+from tncn_dist.state.neighbors import Rows
+from tncn_dist.tensors import take
+
+
+class Encoder(nn.Module):
+    """A node's vector is its memory, followed by its features."""
+
+    node_features: Tensor
+    edge_mean: Tensor
+    edge_std: Tensor
+
+    def __init__(self, config: ModelConfig, info: StreamInfo) -> None:
+        super().__init__()
+        self.empty = info.num_nodes
+        self.by_age, self.scaled = "age" in config.signals, "scaling" in config.signals
+        self.node_dim = config.memory_dim + info.node_dim
+        edge_dim = config.time_dim + info.edge_dim
+        time_encoding = LogAge if self.by_age else LearnedCosine if config.learn_time else FixedCosine
+        self.time = time_encoding(config.time_dim, info)
+        self.cell = MemoryCell(2 * config.memory_dim + edge_dim, config.memory_dim)
+        self.attention = RowAttention(self.node_dim, edge_dim, config.embedding_dim, config.heads)
+        self.register_buffer(
+            "node_features", torch.zeros(info.num_nodes + 1, info.node_dim), persistent=False
+        )
+        self.register_buffer("edge_mean", torch.tensor(info.edge_mean), persistent=False)
+        self.register_buffer("edge_std", torch.tensor([s or 1.0 for s in info.edge_std]), persistent=False)
+
+    def set_node_features(self, features: Tensor) -> None:
+        if self.scaled:
+            std, mean = torch.std_mean(features, 0, correction=0)
+            features = ((features - mean) / std.masked_fill(std == 0, 1)).asinh()
+        self.node_features[:-1] = features
+
+    def remember(self, messages: Messages) -> Tensor:
+        """The memory that the messages lead to, [n, memory_dim]; zero where there is no message."""
+        message = torch.cat([messages.memories, self._edge(messages.features), self.time(messages.gap)], 1)
+        return self.cell(message) * (messages.gap >= 0).unsqueeze(1)
+
+    def forward(
+        self,
+        history: History,
+        nodes: Tensor,
+        memory: Tensor,
+        rows: Rows,
+        clock: Tensor,
+        dropout: Tensor | None,
+    ) -> Tensor:
+        """Embed `nodes` [n], given their own memory and rows. Neighbours are read as they are stored."""
+        now = clock.unsqueeze(1) if self.by_age else take(history.memory.last_update, rows.ids)
+        slots = self._vector(take(history.memory.vectors, rows.ids), rows.ids)
+        slots = torch.cat([slots, self.time(now - rows.times), self._edge(rows.features)], 2)
+        return self.attention(self._vector(memory, nodes), slots, rows.ids != self.empty, dropout)
+
+    def pool(self, history: History, nodes: Tensor, weights: Tensor, offsets: Tensor) -> Tensor:
+        """Weighted sums of common neighbours' vectors, without a copy of each."""
+        tables = [history.memory.vectors, self.node_features][: 1 + (self.node_features.shape[1] > 0)]
+        sums = [
+            F.embedding_bag(nodes.long(), t, offsets, mode="sum", per_sample_weights=weights) for t in tables
+        ]
+        return torch.cat(sums, 1) if len(sums) > 1 else sums[0]
+
+    def _vector(self, memory: Tensor, nodes: Tensor) -> Tensor:
+        return (
+            torch.cat([memory, take(self.node_features, nodes)], -1)
+            if self.node_features.shape[1]
+            else memory
+        )
+
+    def _edge(self, features: Tensor) -> Tensor:
+        return ((features - self.edge_mean) / self.edge_std).asinh_() if self.scaled else features

@@ -1,0 +1,1 @@
+"""Using a trained model, in the user's own ids and times."""

@@ -1,0 +1,90 @@
+"""Progress for a person: one line that a terminal redraws, or a line every half minute in a job's log."""
+
+import shutil
+import sys
+import time
+from typing import Any
+
+LOG_SECONDS = 30.0
+
+
+def duration(seconds: float) -> str:
+    minutes, seconds = divmod(round(seconds), 60)
+    return (
+        f"{minutes // 60}:{minutes % 60:02d}:{seconds:02d}" if minutes >= 60 else f"{minutes}:{seconds:02d}"
+    )
+
+
+def figures(metrics: dict[str, Any]) -> str:
+    names = {"mrr": "MRR", "hits@10": "Hits@10", "ap": "AP", "auc": "AUC"}
+    spreads = {key: f" ± {std:.4f}" for key in names if (std := metrics.get(f"{key}_std")) is not None}
+    shown = [key for key in names if metrics.get(key) is not None]
+    return "  ".join(f"{names[key]} {metrics[key]:.4f}{spreads.get(key, '')}" for key in shown)
+
+
+def progress_line(record: dict[str, Any]) -> str:
+    done, total, phase = record["done"], record["total"], record["phase"]
+    rate = done / max(record["seconds"], 1e-9)
+    stage = f"epoch {record['epoch']} {phase}" if phase != "test" and record["epoch"] else phase
+    loss = f"  loss {record['loss']:.4f}" if "loss" in record else ""
+    return f"{stage}  {done / total:4.0%}  {rate:,.0f} events/s  {duration((total - done) / rate)} left{loss}"
+
+
+def epoch_line(record: dict[str, Any]) -> str:
+    loss = "" if record["loss"] is None else f"  loss {record['loss']:.4f}"
+    times = f"{duration(record['train_seconds'])} + {duration(record['val_seconds'])}"
+    return (
+        f"epoch {record['epoch']}{loss}  val {figures(record['val'])}  ({times}){'  best' * record['best']}"
+    )
+
+
+class Display:
+    def __init__(self, quiet: bool = False) -> None:
+        self.quiet, self.on_terminal = quiet, sys.stderr.isatty()
+        self._next_line = 0.0
+        self._drawn = False
+
+    def show(self, record: dict[str, Any]) -> None:
+        event = record["event"]
+        if event == "warning":
+            self.say(f"warning: {record['message']}")
+        elif self.quiet:
+            return
+        elif event == "progress":
+            self._progress(record)
+        elif event == "epoch":
+            self.say(epoch_line(record))
+        elif event == "resume":
+            self.say(f"resuming at epoch {record['epoch']}, {record['phase']}, batch {record['batches']:,}")
+        elif event == "note":
+            self.say(record["message"])
+
+    def say(self, line: str) -> None:
+        self.clear()
+        print(line, file=sys.stderr, flush=True)
+
+    def clear(self) -> None:
+        if self._drawn:
+            print("\r\x1b[K", end="", file=sys.stderr, flush=True)
+            self._drawn = False
+
+    def _progress(self, record: dict[str, Any]) -> None:
+        if self.on_terminal:
+            line = progress_line(record)[: shutil.get_terminal_size().columns - 1]
+            print(f"\r{line}\x1b[K", end="", file=sys.stderr, flush=True)
+            self._drawn = True
+        elif time.monotonic() >= self._next_line and record["seconds"] >= 1:
+            self.say(progress_line(record))
+            self._next_line = time.monotonic() + LOG_SECONDS
+
+
+def result_lines(results: dict[str, Any]) -> list[str]:
+    terms = f"{results['protocol']} protocol, batches of {results['eval_batch_size']}, {results['negatives']} negatives"
+    seeds = f", mean of {len(results['seeds'])} seeds" if "seeds" in results else ""
+    lines = []
+    for split in ("val", "test"):
+        if metrics := results[split]:
+            lines.append(f"{split} {figures(metrics)}  ({terms}{seeds})")
+            if "ap" in metrics and metrics["unseen_nodes"]["events"]:
+                lines.append(f"{split}, inductive {figures(metrics['unseen_nodes'])}")
+    return lines

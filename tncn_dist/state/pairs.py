@@ -1,0 +1,70 @@
+"""The activity of directed pairs, in a hash table of fixed size on the device."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tncn_dist import keyed
+from tncn_dist.events import Events, StreamInfo
+from tncn_dist.state.activity import NEVER, Activity, ActivityTable, Trail
+from tncn_dist.state.runs import Grouping
+from tncn_dist.tensors import take
+
+WAYS = 16
+EMPTY = -1
+STRIDE = 2**31  # above every node, so that keys stay valid when nodes are added
+
+
+class PairTable(ActivityTable):
+    """A pair lives in one of the WAYS slots of its bucket; a full bucket forgets its stalest pair.
+
+    Keys are compared whole, so a pair is either remembered exactly or forgotten, never mixed with
+    another. A slot takes 44 bytes. The slot after the last stands for every absent pair.
+    """
+
+    def __init__(self, info: StreamInfo, max_pairs: int, device: torch.device) -> None:
+        wanted = min(max_pairs, 4 * info.train_events + 4096, 4 * info.num_nodes**2)
+        self.buckets = max(wanted // WAYS, 1)
+        self.absent = self.buckets * WAYS
+        super().__init__(self.absent + 1, info, device)
+        self.keys = self.column("keys", (self.absent + 1,), torch.int64, EMPTY)
+        self.forgotten = self.column("forgotten", (), torch.int64)
+
+    @staticmethod
+    def keys_of(src: Tensor, dst: Tensor) -> Tensor:
+        return src * STRIDE + dst
+
+    def read(self, keys: Tensor) -> Activity:
+        return super().read(self._find(keys)[1])
+
+    def trail(self, events: Events) -> Trail:
+        keys = events.src * STRIDE + events.dst
+        return self._trail(Grouping(keys, np.arange(len(keys)), len(events)), events)
+
+    def write(self, trail: Trail) -> None:
+        keys, final = trail.runs.keys, trail.final
+        bucket, slot = self._find(keys)
+        self._put(slot, final)  # known pairs first, so that they are no longer the stalest
+
+        # The n-th newcomer to a bucket takes its n-th stalest slot. Known pairs sort to the end.
+        queue, order = torch.where(slot == self.absent, bucket, self.buckets).sort(stable=True)
+        turn = torch.arange(queue.shape[0], device=self.device) - torch.searchsorted(queue, queue)
+        is_new, bucket = queue < self.buckets, take(bucket, order)
+        latest = take(self.times[:-1].view(self.buckets, WAYS, 2), bucket)[..., 0]
+        way = latest.argsort(dim=1, stable=True).gather(1, turn.clamp(max=WAYS - 1).unsqueeze(1))
+        placed = is_new & (turn < WAYS)
+        slot = torch.where(placed, bucket * WAYS + way.squeeze(1), self.absent)
+        self.forgotten += (is_new & ~(placed & (take(self.keys, slot) == EMPTY))).sum()
+        self.keys.index_copy_(0, slot, take(keys, order))
+        self._put(slot, final.take(order))
+
+        self.keys[-1:].fill_(EMPTY)
+        self.times[-1:].fill_(NEVER)
+        self.counts[-1:].fill_(0)
+
+    def _find(self, keys: Tensor) -> tuple[Tensor, Tensor]:
+        """Each key's bucket, and its slot or `absent`."""
+        bucket = keyed.draw(0, keys) % self.buckets
+        match = take(self.keys[:-1].view(self.buckets, WAYS), bucket) == keys.unsqueeze(-1)
+        found, way = match.max(-1)
+        return bucket, torch.where(found, bucket * WAYS + way, self.absent)

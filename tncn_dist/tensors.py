@@ -1,0 +1,56 @@
+"""Small tensor helpers that the state and the model share."""
+
+import itertools
+from collections.abc import Iterable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def take(table: Tensor, index: Tensor) -> Tensor:
+    """`table[index]` for an index of any shape, by the gather that is fastest on CPU and CUDA."""
+    return table.index_select(0, index.reshape(-1)).view(*index.shape, *table.shape[1:])
+
+
+def positions(like: Tensor) -> Tensor:
+    """0 .. len(like) - 1, on the same device."""
+    return torch.arange(like.shape[0], device=like.device)
+
+
+def upload(device: torch.device, *arrays: np.ndarray) -> list[Tensor]:
+    """Move host arrays of one dtype to the device in one copy that the host does not wait for."""
+    packed = torch.from_numpy(np.concatenate([array.ravel() for array in arrays]))
+    if device.type == "cuda":
+        packed = packed.pin_memory()
+    pieces = packed.to(device, non_blocking=True).split([array.size for array in arrays])
+    return [p if a.ndim == 1 else p.view(a.shape) for p, a in zip(pieces, arrays, strict=True)]
+
+
+def keep(mask: Tensor, fixed_shapes: bool) -> Tensor:
+    """Positions of the flattened `mask` to go on computing with.
+
+    Dropping the false ones saves arithmetic, but the host must wait to learn how many are left. With
+    `fixed_shapes` all are kept, so a caller has to give the false ones a weight of zero.
+    """
+    flat = mask.reshape(-1)
+    return positions(flat) if fixed_shapes else flat.nonzero().view(-1)
+
+
+def count_equal(rows: Tensor, values: Tensor) -> Tensor:
+    """How often each of `values` [n, m] occurs in its row of `rows` [n, K]; int32 [n, m]."""
+    equal = rows.unsqueeze(2) == values.unsqueeze(1)
+    if rows.shape[1] < 256:  # summing bytes avoids a widened copy of the comparison
+        return equal.view(torch.uint8).sum(1, dtype=torch.uint8).int()
+    return equal.sum(1, dtype=torch.int32)
+
+
+def digest(tensors: Iterable[Tensor]) -> Tensor:
+    """An int64 scalar that changes with any bit of tensors whose elements have 4 or 8 bytes."""
+    pieces = [t.detach().reshape(-1).view(torch.int32).split(1 << 18) for t in tensors if t.numel()]
+    total = torch.zeros((), dtype=torch.int64, device=pieces[0][0].device if pieces else None)
+    odd = (torch.arange(1 << 18, device=total.device) * 2 + 1) * 0x2545F4914F6CDD1D
+    odd = (odd ^ (odd >> 29)) | 1
+    for piece in itertools.chain.from_iterable(pieces):
+        total = total * 31 + (piece * odd[: piece.shape[0]]).sum()
+    return total

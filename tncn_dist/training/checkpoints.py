@@ -1,0 +1,161 @@
+"""Checkpoints, and the snapshots of each epoch that early stopping goes back to.
+
+Replicas are identical, so worker 0 writes for all, and any number of workers can read the result.
+"""
+
+import contextlib
+import dataclasses
+import re
+
+import torch
+from torch import Tensor
+
+from tncn_dist.errors import DataError, RunError
+from tncn_dist.evaluation.evaluator import Evaluator
+from tncn_dist.runs import tensor_file
+from tncn_dist.runs.folder import CHECKPOINTS
+from tncn_dist.runs.tensor_file import DamagedFile, TensorFile, prefixed
+from tncn_dist.storage import Folder
+from tncn_dist.tensors import digest
+from tncn_dist.training.channel import Channel
+from tncn_dist.training.position import Position
+from tncn_dist.training.replica import Replica
+
+STATE = "state.tensors"
+
+
+def _name(serial: int) -> str:
+    return f"checkpoint-{serial:06d}"
+
+
+def snapshot_name(epoch: int, stage: str) -> str:
+    """`stage` is "trained", before the epoch's validation, or "validated", after it."""
+    return f"epoch-{epoch:04d}-{stage}.tensors"
+
+
+class Checkpoints:
+    def __init__(self, run: Folder, replica: Replica, channel: Channel) -> None:
+        self.folder, self.replica, self.group, self.channel = (
+            run / CHECKPOINTS,
+            replica,
+            replica.group,
+            channel,
+        )
+        self.serial = 0
+        self._restored: TensorFile | None = None
+
+    def restore(self) -> Position:
+        """Load the newest checkpoint that is whole; with none at all, start from the beginning."""
+        self.serial = self.group.first_workers(max(self._serials(), default=0))
+        chosen = self.group.first_workers(self._choose() if self.group.rank == 0 else 0)
+        if not chosen:
+            return Position()
+        self._restored = file = TensorFile(self.folder / _name(chosen), STATE)
+        at, trainer = Position(**file.note["position"]), self.replica.trainer
+        file.read_into(self._live_state(at))
+        if trainer is not None:
+            moments = trainer.optimizer.state_dict()
+            file.read_into(prefixed(optimizer=moments))
+            trainer.optimizer.load_state_dict(moments, at.steps)
+        self.channel.emit({"event": "resume", "epoch": at.epoch, "phase": at.phase, "batches": at.batches})
+        return at
+
+    def restore_evaluator(self, evaluator: Evaluator) -> None:
+        """Give an evaluation that was interrupted its scores back."""
+        assert self._restored is not None
+        state = evaluator.state_dict()
+        self._restored.read_into(prefixed(evaluator=state))
+        evaluator.load_state_dict(state)
+
+    def save(self, at: Position, evaluator: Evaluator | None = None) -> None:
+        tensors, trainer = self._live_state(at), self.replica.trainer
+        self.check_identical(tensors)
+        if trainer is not None:
+            tensors |= prefixed(optimizer=trainer.optimizer.state_dict())
+        if evaluator is not None:
+            tensors |= prefixed(evaluator=evaluator.state_dict())
+        self.serial += 1
+        folder = self.folder / _name(self.serial)
+        if self.group.rank == 0:
+            tensor_file.write(folder, STATE, tensors, {"position": dataclasses.asdict(at)})
+            self._prune(at)
+        self.group.first_workers(0)
+        self.channel.checkpointed(folder)
+        self.channel.emit({"event": "checkpoint", "path": str(folder), "epoch": at.epoch, "phase": at.phase})
+
+    def save_snapshot(self, folder: Folder, name: str) -> None:
+        tensors = self.replica.snapshot()
+        self.check_identical(tensors)
+        if self.group.rank == 0:
+            tensor_file.write(folder, name, tensors, {})
+        self.group.first_workers(0)
+
+    def load_snapshot(self, name: str) -> None:
+        TensorFile(self.folder, name).read_into(self.replica.snapshot())
+
+    def check_identical(self, tensors: dict[str, Tensor]) -> None:
+        if self.group.size > 1 and tensors:
+            digests = self.group.gather(
+                torch.stack([digest([t]).to(self.group.device) for t in tensors.values()])
+            )
+            drifted = [name for name, *values in zip(tensors, *digests, strict=True) if len(set(values)) > 1]
+            if drifted:
+                raise RunError(
+                    f"the workers' replicas have drifted apart in {', '.join(drifted[:3])}: check that all "
+                    "have the same kind of device and the same libraries, then --resume"
+                )
+
+    def _live_state(self, at: Position) -> dict[str, Tensor]:
+        replica = self.replica
+        if at.between_epochs:  # the history is about to be reset
+            return prefixed(model=replica.model.state_dict())
+        if at.phase == "train" and replica.trainer is not None:
+            return replica.snapshot() | prefixed(training=replica.trainer.tables.state_dict())
+        return replica.snapshot()
+
+    def _serials(self) -> list[int]:
+        return [int(name[11:]) for name in self.folder.names() if re.fullmatch(r"checkpoint-\d+", name)]
+
+    def _choose(self) -> int:
+        damage = []
+        for serial in sorted(self._serials(), reverse=True):
+            folder = self.folder / _name(serial)
+            if not folder.has(STATE):  # its writer was killed
+                continue
+            try:
+                file = TensorFile(folder, STATE)
+                at = Position(**file.note["position"])
+                if at.phase == "test" and not at.has_trained_enough(self.replica.config.train):
+                    continue  # the run has been given more epochs since
+                file.verify()
+                for name in _snapshots_of(at):
+                    TensorFile(self.folder, name).verify()
+                return serial
+            except DamagedFile as error:
+                damage.append(str(error))
+                self.channel.emit({"event": "warning", "message": f"{error}; trying the checkpoint before"})
+        if damage:
+            raise DataError(f"no checkpoint is whole ({damage[0]}): remove {self.folder} to start again")
+        return 0
+
+    def _prune(self, at: Position) -> None:
+        """Keep the last few, the latest one between epochs, and the snapshots that those need."""
+        kept: list[Position] = []
+        for serial in sorted(self._serials(), reverse=True):
+            folder = self.folder / _name(serial)
+            with contextlib.suppress(DamagedFile):
+                stored = Position(**TensorFile(folder, STATE).note["position"])
+                is_latest_end = stored.between_epochs and not any(other.between_epochs for other in kept)
+                if is_latest_end or len(kept) < self.replica.config.faults.keep_checkpoints:
+                    kept.append(stored)
+                    continue
+            folder.delete()
+        needed = {name for position in (at, *kept) for name in _snapshots_of(position)}
+        for name in self.folder.names():
+            if re.fullmatch(r"epoch-.*\.tensors|\.epoch-.*\.partial", name) and name not in needed:
+                self.folder.filesystem.delete_file(self.folder.file(name))
+
+
+def _snapshots_of(at: Position) -> list[str]:
+    best = [snapshot_name(at.best_epoch, stage) for stage in ("trained", "validated") if at.best_epoch]
+    return [*best, snapshot_name(at.epoch, "trained")] if at.phase == "val" else best

@@ -1,0 +1,61 @@
+"""Adam over one flat buffer, so that a step has one all-reduce and one fused update."""
+
+import math
+from typing import Protocol
+
+import torch
+from torch import Tensor, nn
+from torch.nn.utils import parameters_to_vector, vector_to_parameters
+
+from tncn_dist.config import TrainConfig
+from tncn_dist.distributed.group import Group
+
+MOMENTS = ("exp_avg", "exp_avg_sq")
+
+
+def learning_rate(config: TrainConfig, step: int, steps_an_epoch: int) -> float:
+    rate = config.lr * (config.batch_size / 200) ** config.lr_batch_power
+    rate *= min((step + 1) / (config.warmup_steps + 1), 1)
+    if config.schedule == "cosine":
+        rate *= (1 + math.cos(math.pi * step / (config.epochs * steps_an_epoch))) / 2
+    return rate
+
+
+class Optimizer(Protocol):
+    """Its state is Adam's moments over all weights in a row, whatever the strategy and worker count."""
+
+    def step(self, loss: Tensor, lr: float) -> None:
+        """Apply the gradient of the sum of all workers' losses."""
+
+    def state_dict(self) -> dict[str, Tensor]:
+        """Every worker must call this."""
+
+    def load_state_dict(self, moments: dict[str, Tensor], steps: int) -> None:
+        """Take up the moments, and the weights that the model has now."""
+
+
+class FlatAdam:
+    def __init__(self, model: nn.Module, group: Group) -> None:
+        self.group, self.parameters = group, list(model.parameters())
+        self.weights = parameters_to_vector(self.parameters).detach()
+        vector_to_parameters(self.weights, self.parameters)  # the parameters become views of it
+        self.weights.grad = self.gradient = torch.zeros_like(self.weights)
+        self.adam = torch.optim.Adam([self.weights], fused=group.device.type in ("cpu", "cuda"))
+        self.adam.state[self.weights] = {name: torch.zeros_like(self.weights) for name in MOMENTS}
+        self.adam.state[self.weights]["step"] = torch.zeros((), device=group.device)
+
+    def step(self, loss: Tensor, lr: float) -> None:
+        torch.cat(
+            [part.reshape(-1) for part in torch.autograd.grad(loss, self.parameters)], out=self.gradient
+        )
+        self.group.sum_(self.gradient)
+        self.adam.param_groups[0]["lr"] = lr
+        self.adam.step()
+
+    def state_dict(self) -> dict[str, Tensor]:
+        return {name: self.adam.state[self.weights][name] for name in MOMENTS}
+
+    def load_state_dict(self, moments: dict[str, Tensor], steps: int) -> None:
+        for name, moment in self.state_dict().items():
+            moment.copy_(moments[name])
+        self.adam.state[self.weights]["step"].fill_(steps)

@@ -1,0 +1,61 @@
+"""What one worker holds: the data, the model, its history and, if it is trained, a trainer."""
+
+import ctypes
+import platform
+
+import torch
+from torch import Tensor
+
+from tncn_dist.config import RULES, Config
+from tncn_dist.config_loading import deepspeed_settings, with_settings
+from tncn_dist.data.novelty import TrainingSplit
+from tncn_dist.data.shards import Shards
+from tncn_dist.distributed.group import Group
+from tncn_dist.evaluation.evaluator import Evaluator
+from tncn_dist.model.build import build_model
+from tncn_dist.model.tncn import TNCN
+from tncn_dist.runs.tensor_file import prefixed
+from tncn_dist.training.optimizer import FlatAdam, Optimizer
+from tncn_dist.training.trainer import Trainer
+
+RULE_BATCH = 20_000
+
+
+def tune_process(threads: int) -> None:
+    """Set the threads, and make glibc keep freed memory: else each step's tensors fault in afresh."""
+    if threads:
+        torch.set_num_threads(threads)
+    if platform.libc_ver()[0] == "glibc":
+        trim_threshold, mmap_threshold = -1, -3
+        ctypes.CDLL(None).mallopt(trim_threshold, 256 << 20)
+        ctypes.CDLL(None).mallopt(mmap_threshold, 32 << 20)
+
+
+class Replica:
+    def __init__(self, data: str, config: Config, group: Group, for_training: bool = True) -> None:
+        if config.model.name in RULES:  # a rule only has to read the training split, and once is enough
+            config = with_settings(config, {"train.epochs": 1, "train.batch_size": RULE_BATCH})
+        self.config, self.group = config, group
+        self.shards = Shards(data)
+        self.shards.check_present()
+        self.training = TrainingSplit(self.shards, config.train.holdout)
+        self.model = build_model(config, self.shards.info, group.device)
+        self.model.set_node_features(self.shards.node_features())
+        self.history = self.model.new_history(group.device)
+        self.trainer: Trainer | None = None
+        if for_training and isinstance(self.model, TNCN):
+            self.trainer = Trainer(config, self.model, self.history, self._optimizer(), group)
+
+    def evaluator(self, split: str) -> Evaluator:
+        return Evaluator(self.config, self.model, self.history, self.training, split, self.group)
+
+    def snapshot(self) -> dict[str, Tensor]:
+        """What scoring needs, as live tensors: reading a file into them restores it."""
+        return prefixed(model=self.model.state_dict(), history=self.history.state_dict())
+
+    def _optimizer(self) -> Optimizer:
+        if self.config.engine.strategy == "ddp":
+            return FlatAdam(self.model, self.group)
+        from tncn_dist.distributed.deepspeed_engine import DeepSpeedAdam
+
+        return DeepSpeedAdam(self.model, self.group, deepspeed_settings(self.config.engine.deepspeed_config))

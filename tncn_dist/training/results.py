@@ -1,0 +1,69 @@
+"""What a finished run leaves behind: `results.json` and the model's folder."""
+
+import dataclasses
+import platform
+from importlib import metadata
+from typing import Any
+
+import pyarrow.parquet as pq
+
+from tncn_dist import __version__
+from tncn_dist.config import Config
+from tncn_dist.errors import RunError
+from tncn_dist.runs.folder import FORMAT_VERSION, MODEL, NODES, RESULTS, TRAINED, Job
+from tncn_dist.storage import Folder
+from tncn_dist.training.position import Position
+from tncn_dist.training.replica import Replica
+
+
+def protocol_of(config: Config) -> dict[str, Any]:
+    """What a figure has to be quoted with."""
+    uniform = 1 if config.eval.metric == "ap" else config.eval.uniform_negatives
+    return {
+        "protocol": config.protocol,
+        "eval_batch_size": config.eval.batch_size,
+        "negatives": f"{uniform} uniform" if uniform else "stored",
+    }
+
+
+def summarise(job: Job, replica: Replica, at: Position, test: dict[str, Any] | None) -> dict[str, Any]:
+    manifest, history = replica.shards.manifest, replica.history
+    libraries = {package.name: package.version for package in metadata.distributions()}
+    names = ("torch", "ray", "pyarrow", "numpy", "deepspeed", "torch_sparse")
+    return {
+        "format_version": FORMAT_VERSION,
+        "model": job.config.model.name,
+        **protocol_of(job.config),
+        "val": at.epochs[at.best_epoch - 1]["val"],
+        "test": test,
+        "best_epoch": at.best_epoch,
+        "epochs": at.epochs,
+        "test_costs": at.costs,
+        "pairs_forgotten": int(history.pairs.forgotten) if "pairs" in history.tables else None,
+        "data": {
+            "name": manifest.name,
+            "fingerprint": manifest.fingerprint,
+            "num_nodes": manifest.num_nodes,
+            "events": {split: len(manifest.split(split)) for split in ("train", "val", "test")},
+        },
+        "workers": replica.group.size,
+        "device": replica.group.device.type,
+        "config": dataclasses.asdict(job.config),
+        "versions": {
+            "tncn-dist": __version__,
+            "python": platform.python_version(),
+            **{name: libraries[name] for name in names if name in libraries},
+        },
+    }
+
+
+def store(run: Folder, replica: Replica, best_trained: str, summary: dict[str, Any]) -> None:
+    """`results.json` comes last: a run that has it is complete."""
+    model = run / MODEL
+    try:
+        run.filesystem.copy_file(best_trained, model.file(TRAINED))
+        with model.writing(NODES) as file:
+            pq.write_table(replica.shards.nodes(), file, write_page_checksum=True)
+        run.write_json(RESULTS, summary)
+    except OSError as error:
+        raise RunError(f"cannot write to {run}: {error}") from None

@@ -1,0 +1,99 @@
+"""One data-parallel training step, and the state that only training needs."""
+
+import torch
+from torch import Tensor
+
+from tncn_dist import keyed
+from tncn_dist.candidates import uniform_negatives, with_positive
+from tncn_dist.config import Config
+from tncn_dist.distributed.group import Group
+from tncn_dist.events import Events
+from tncn_dist.model.tncn import TNCN
+from tncn_dist.state.history import Batch, History
+from tncn_dist.state.memory import Messages, PendingMessages
+from tncn_dist.state.neighbors import Rows
+from tncn_dist.state.partners import PartnerSample
+from tncn_dist.state.window import cutoffs
+from tncn_dist.tensors import positions
+from tncn_dist.training.loss import summed_loss
+from tncn_dist.training.optimizer import Optimizer, learning_rate
+
+REFRESH_NODES = 8192
+
+
+class Trainer:
+    def __init__(
+        self, config: Config, model: TNCN, history: History, optimizer: Optimizer, group: Group
+    ) -> None:
+        self.config, self.model, self.history, self.optimizer, self.group = (
+            config,
+            model,
+            history,
+            optimizer,
+            group,
+        )
+        info, device, shapes = model.info, group.device, config.engine.shapes
+        self.fixed_shapes = shapes == "fixed" or (shapes == "auto" and device.type != "cpu")
+        self.steps_an_epoch = -(-info.train_events // config.train.batch_size)
+        self.pending = PendingMessages(info.num_nodes, config.model.memory_dim, info.edge_dim, device)
+        self.partners = PartnerSample(info.num_nodes, device) if config.train.historical_negatives else None
+        self.tables = torch.nn.ModuleDict({"pending": self.pending})
+        if self.partners is not None:
+            self.tables["partners"] = self.partners
+
+    def reset(self) -> None:
+        """Forget the stream, as at the start of each epoch."""
+        for table in (self.history, self.pending, self.partners):
+            if table is not None:
+                table.reset()
+
+    def step(self, events: Events, epoch: int, step: int) -> Tensor:
+        """Train on a global batch, and return the summed loss of this worker's slice."""
+        config, group, history = self.config, self.group, self.history
+        cutoff = cutoffs(events, config.protocol, config.train.history_every or config.train.batch_size)
+        batch = history.open(events, cutoff)
+
+        # Each touched node has one owner, which computes its new rows. They travel during the step.
+        touched = batch.window.nodes.keys
+        owned = group.share(touched.shape[0])
+        with torch.no_grad(), self.model.autocast(group.device):
+            messages = history.memory.messages(batch.window)
+            memory = self.model.encoder.remember(Messages(*(column[owned] for column in messages)))
+        arrival = group.gather_rows([memory, *batch.new_rows(owned)], touched.shape[0])
+
+        loss = self.loss(batch, group.share(len(events)), epoch)
+        self.optimizer.step(loss / len(events), learning_rate(config.train, step, self.steps_an_epoch))
+
+        memory, *rows = arrival()
+        batch.commit(memory, Rows(*rows))
+        self.pending.write(touched, messages)
+        if self.partners is not None:
+            self.partners.write(batch.window, keyed.key(config.seed, "partners", epoch))
+        return loss.detach()
+
+    def loss(self, batch: Batch, mine: slice, epoch: int) -> Tensor:
+        if mine.start == mine.stop:  # an idle worker still needs a gradient, of zeros, for every weight
+            return self.loss(batch, slice(0, 1), epoch) * 0
+        train, seed, window = self.config.train, self.config.seed, batch.window
+        src, dst, event = window.src[mine], window.dst[mine], window.index[mine]
+        salt = keyed.key(seed, "uniform", epoch)
+        negatives = uniform_negatives(self.model.info, dst, event, train.uniform_negatives, salt)
+        if self.partners is not None:
+            salt = keyed.key(seed, "historical", epoch)
+            negatives = torch.cat(
+                [negatives, self.partners.draw(src, dst, event, train.historical_negatives, salt)], 1
+            )
+        candidates, real = with_positive(dst, negatives)
+        dropout_salt = keyed.draw(keyed.key(seed, "dropout", epoch), window.index[:1])
+        logits = self.model(
+            batch, batch.query(candidates, mine), self.pending, dropout_salt, self.fixed_shapes
+        )
+        return summed_loss(train, logits, real)
+
+    @torch.no_grad()
+    def refresh_memory(self) -> None:
+        """Replay every node's last message with the final weights, as training did for its end points."""
+        vectors = self.history.memory.vectors
+        with self.model.autocast(self.group.device):
+            for nodes in positions(vectors).split(REFRESH_NODES):
+                vectors.index_copy_(0, nodes, self.model.encoder.remember(self.pending.read(nodes)))
