@@ -82,7 +82,9 @@ def _time_parts(table: Table, first: int) -> list[int]:
     parts, sample = [first], table.sample
     if names.are_dates(sample[first]) and not any(":" in cell for cell in sample[first]):
         clocks = [index for index in range(len(sample)) if names.are_clocks(sample[index])]
-        parts += [index for index in clocks if index == first + 1 or names.role_of(table.names[index])][:1]
+        by_name = [index for index in clocks if names.is_clock_name(table.names[index])]
+        unnamed = first + 1 in clocks and not (table.has_header and table.names[first + 1])
+        parts += [first + 1] if unnamed else by_name[:1]
     while len(parts) > 1 and parts[-1] + 1 < len(sample) and names.are_zones(sample[parts[-1] + 1]):
         parts.append(parts[-1] + 1)
     return parts

@@ -12,7 +12,7 @@ from pyarrow import csv
 from data_prep.edgelist.files import MAX_LINE_CHARACTERS, UNDECODABLE, Lines, TextFile
 from data_prep.edgelist.layout import COMMENT_MARKS, Expected, find_layout
 from data_prep.edgelist.options import ReadOptions
-from data_prep.edgelist.table import Column, Table, mask, matches, quoted
+from data_prep.edgelist.table import SPREADSHEET_ERROR, Column, Table, mask, matches, quoted
 from tncn_dist.errors import DataError
 
 _INSIDE_QUOTES = r'(?:[^"]|"")*'
@@ -150,7 +150,7 @@ class DelimitedTable(Table):
             if self.layout.width > 2:
                 tagged &= matches(lines.text, r"\d")
             comments &= ~tagged
-        return comments
+        return comments & ~matches(lines.text, f"^{SPREADSHEET_ERROR}") if comments.any() else comments
 
     def _skipped(self, lines: Lines, counts: dict[str, int]) -> np.ndarray:
         """Marks comments, empty rows and repeats of the header. The first byte clears most lines."""

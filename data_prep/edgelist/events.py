@@ -9,10 +9,10 @@ import pyarrow.compute as pc
 from data_prep.edgelist import times
 from data_prep.edgelist.columns import Roles
 from data_prep.edgelist.features import FeatureReader, Matrix
-from data_prep.edgelist.ids import read_ids, written_as_floats
+from data_prep.edgelist.ids import are_whole_numbers, has_floats, odd_one, read_ids
 from data_prep.edgelist.numbers import NumberReader
 from data_prep.edgelist.options import ReadOptions
-from data_prep.edgelist.table import Column, Table, quoted
+from data_prep.edgelist.table import Column, Table
 from data_prep.edgelist.typed import as_lists
 
 
@@ -35,9 +35,16 @@ class EventReader:
         roles: Roles,
         features: list[int],
         matrix: Matrix | None = None,
-        earlier_decimal: str | None = None,
+        earlier: dict[str, Any] | None = None,
     ) -> None:
-        """With a `matrix`, `features` is the one column that names each event's row of it."""
+        """With a `matrix`, `features` is the one column that names each event's row of it.
+
+        `earlier` is `manifest.source` of the file that this one continues.
+        """
+        earlier = earlier or {}
+        self.whole_ids = earlier.get(
+            "whole_ids", are_whole_numbers(table.sample[roles.src] + table.sample[roles.dst])
+        )
         self.table, self.options, self.roles, self.features, self.matrix = (
             table,
             options,
@@ -46,7 +53,7 @@ class EventReader:
             matrix,
         )
         self.numbers = NumberReader.for_columns(
-            table, [*roles.time[:1], *features], options.decimal, earlier_decimal
+            table, [*roles.time[:1], *features], options.decimal, earlier.get("decimal")
         )
 
     @property
@@ -60,17 +67,15 @@ class EventReader:
     def batches(self, reading: times.TimeReading | None, shift: int) -> Iterator[pa.RecordBatch]:
         """Columns src and dst; t, multiplied by 10**shift, if there is a `reading`; and any features."""
         table, roles = self.table, self.roles
-        floats = [written_as_floats(table.sample[index]) for index in (roles.src, roles.dst)]
-        for index, as_floats in zip((roles.src, roles.dst), floats, strict=True):
-            if as_floats:
-                table.notes[f"floats {index}"] = (
-                    f"Ids like 7.0 in column {quoted(table.names[index])} were read as 7."
-                )
         features = FeatureReader(self.numbers[bool(roles.time) :])
         for columns in table.chunks([*roles.used, *self.features]):
+            if self.whole_ids and any(map(has_floats, columns[:2])):
+                table.notes["floats"] = "Ids written like 7.0 were read as 7."
+            if "odd" not in table.notes and (odd := odd_one(columns[0]) or odd_one(columns[1])):
+                table.notes["odd"] = f"Most ids are numbers, and the others were kept as text, such as {odd}."
             batch: dict[str, Any] = {
-                "src": read_ids(columns[0], floats[0], self.options.src is not None),
-                "dst": read_ids(columns[1], floats[1], self.options.dst is not None),
+                "src": read_ids(columns[0], self.whole_ids, self.options.src is not None),
+                "dst": read_ids(columns[1], self.whole_ids, self.options.dst is not None),
             }
             if reading:
                 batch["t"] = times.convert(

@@ -12,7 +12,7 @@ from pyarrow import fs
 
 from data_prep.edgelist import names
 from data_prep.edgelist.files import File
-from data_prep.edgelist.ids import read_ids, written_as_floats
+from data_prep.edgelist.ids import are_whole_numbers, read_ids
 from data_prep.edgelist.numbers import NumberReader
 from data_prep.edgelist.options import ReadOptions
 from data_prep.edgelist.sources import open_table
@@ -111,7 +111,7 @@ def read_node_features(options: ReadOptions) -> pa.Table:
     if not others:
         raise DataError(f"{table.label} needs a column of node ids and at least one of numbers")
     reader = FeatureReader(NumberReader.for_columns(table, others, options.decimal))
-    floats = written_as_floats(table.sample[key])
+    floats = are_whole_numbers(table.sample[key])
     ids, places, blocks = [], [], []
     for column, *features in table.chunks([key, *others]):
         ids.append(read_ids(column, floats))

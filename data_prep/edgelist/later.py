@@ -102,9 +102,7 @@ def read_events(source: Any, manifest: Manifest, options: ReadOptions | None = N
         raise DataError(
             f"{table.label}: {wanted}; name their columns with --features ({columns.overview(table)})"
         )
-    batches = _read(
-        EventReader(table, options, roles, features, matrix, manifest.source.get("decimal")), manifest
-    )
+    batches = _read(EventReader(table, options, roles, features, matrix, manifest.source), manifest)
     schema = pa.schema([*_IDS, ("t", pa.int64())])
     if manifest.edge_dim:
         schema = schema.append(pa.field("features", pa.list_(pa.float32(), manifest.edge_dim)))
@@ -120,7 +118,7 @@ def read_pairs(source: Any, manifest: Manifest, options: ReadOptions | None = No
     options = options or ReadOptions()
     table = _open(source, manifest, options, 2)
     roles = columns.find_roles(table, options, manifest.source, needs_time=False)
-    batches = _read(EventReader(table, options, roles, [], None, manifest.source.get("decimal")), manifest)
+    batches = _read(EventReader(table, options, roles, [], None, manifest.source), manifest)
     return pa.Table.from_batches(batches, pa.schema([*_IDS, ("t", pa.int64())] if roles.time else _IDS))
 
 

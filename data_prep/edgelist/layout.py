@@ -181,8 +181,13 @@ def find_layout(label: str, lines: list[tuple[int, str]], options: ReadOptions, 
             if plausible and _is_named_header(row.cells, known):
                 header = row
                 break
-            if len(row.cells) == width and not _is_title(row, rows, width):
-                break
+            filled = sum(map(bool, row.cells)) >= expected.columns
+            if (
+                len(row.cells) == width
+                and filled
+                and (expected.columns < 3 or any(map(names.is_value, row.cells)))
+            ):
+                break  # The data has begun.
     if header:
         start = rows.index(header)
         below = rows[start + 1 :]
@@ -236,4 +241,4 @@ def _is_title(row: Row, rows: list[Row], width: int) -> bool:
     if names.is_value(filled[0]):
         return False
     ids = {cell for other in rows if other is not row and len(other.cells) == width for cell in other.cells}
-    return filled[0] not in ids
+    return filled[0] not in ids and (len(filled) != 2 or filled[1] not in ids)

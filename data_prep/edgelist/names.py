@@ -39,6 +39,13 @@ def role_of(name: str) -> str | None:
     return next((role for role in ROLES if re.fullmatch(_PATTERNS[role], plain)), None)
 
 
+def is_clock_name(name: str) -> bool:
+    """Whether a column of 10:30:00 under this name is a time of day, rather than a duration."""
+    return bool(
+        re.fullmatch("(event|start|local)?time(ofday|utc)?|clock|hour|(uhr)?zeit|heure|hora", spelling(name))
+    )
+
+
 def are_user_and_item(src: str, dst: str) -> bool:
     return bool(re.match("user|customer", spelling(src)) and re.fullmatch(f"({_ITEM})(id)?", spelling(dst)))
 

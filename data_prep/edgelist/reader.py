@@ -102,6 +102,7 @@ def _record(reader: EventReader, reading: TimeReading, shift: int) -> dict[str, 
         },
         "encoding": table.encoding,
         "decimal": reader.decimal,
+        "whole_ids": reader.whole_ids,
         "time": {"dates": reading.dates, "unit": reading.unit, "format": reading.format, "shift": shift},
     }
 

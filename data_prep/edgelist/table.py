@@ -1,6 +1,7 @@
 """What every kind of input looks like once it is open: named columns, read in chunks."""
 
 import re
+import unicodedata
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -13,6 +14,8 @@ from tncn_dist.errors import DataError
 
 MAX_COLUMNS = 10_000
 SAMPLE_ROWS = 200
+#: What a spreadsheet writes for a failed formula.
+SPREADSHEET_ERROR = r"#(?:N/A|NAME\?|(?:DIV/0|REF|VALUE|NUM|NULL|SPILL)!)"
 
 
 def quoted(value: object) -> str:
@@ -36,7 +39,7 @@ def matches(values: pa.Array, pattern: str) -> np.ndarray:
 
 def spelling(name: object) -> str:
     """A column's name without case, spaces and punctuation."""
-    return re.sub(r"[\W_]+", "", str(name).casefold())
+    return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", str(name)).casefold())
 
 
 @dataclass(frozen=True)

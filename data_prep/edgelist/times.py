@@ -262,6 +262,8 @@ class _NumberSurvey:
         unit = self.unit or self._guess_unit()
         if self.unit is None and unit != "ticks":
             self.notes.append(f"Times were read as Unix {UNIT_NAMES[unit]}.")
+        elif self.unit is None:
+            self.notes.append("The times are not Unix times, and were read as numbers of unknown unit.")
         if self.decimals == 9:
             self.notes.append("Times were kept to nine decimals.")
         return TimeReading(False, unit, None, self.decimals, largest, self.notes)

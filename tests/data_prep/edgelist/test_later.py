@@ -86,6 +86,11 @@ def test_pairs(prepared, write, content, expected):
     ]
 
 
+def test_ids_are_spelled_as_in_the_prepared_file(prepared, write):
+    assert read_pairs(write("1.0,2.0", "pairs"), prepared("1,2,3\n"))["src"].to_pylist() == ["1"]
+    assert read_pairs(write("1.0,2.0", "pairs"), prepared("1.0,1.1,3\n"))["src"].to_pylist() == ["1.0"]
+
+
 def test_times_take_the_unit_of_the_manifest(prepared):
     manifest = prepared(f"a,b,{T}.25\n")
     moment = dt.datetime.fromtimestamp(T + 0.5, dt.timezone(dt.timedelta(hours=2)))

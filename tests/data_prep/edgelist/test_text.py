@@ -49,6 +49,8 @@ SAME = {
     "trailing commas": lines("{},{},{},,", "src,dst,time\n"),
     "title": "Messages, by day\nExported on Monday\n\n" + CLEAN,
     "padded title": "Messages,,\n,,\n" + CLEAN,
+    "dated title": "Exported,2024-01-01,\n" + CLEAN,
+    "title of three words": "Our message log\n" + CLEAN.replace(",", " "),
     "title without header": "Messages of last week\n" + BODY,
     "excel separator": "sep=;\n" + CLEAN.replace(",", ";"),
     "empty rows": CLEAN.replace("\n", '\n\n,,\n \n"","",""\n'),
@@ -58,6 +60,7 @@ SAME = {
     ),
     "line breaks in a cell": lines('{},{},"one\n\n# two, ""2""\nthree",{}', "src,dst,text,time\n"),
     "stray quote": lines('{},{},5" disk,{}', "src,dst,text,time\n"),
+    "separate accents": CLEAN.replace("ë", "e\u0308"),
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
     "no last line end": CLEAN.rstrip(),
@@ -116,6 +119,7 @@ REFUSED = {
     "konect without times": ("% sym weighted\n1 2 5\n2 3 1\n", "KONECT network without times"),
     "numbered header": ("0,1,2\n" + BODY, "--no-header"),
     "rounded id": (CLEAN + f"1.23457E+15,b,{T}\n", "line 6: .* spreadsheet"),
+    "spreadsheet error": ("1,2,3\n#N/A,2,4\n2,3,5\n", "line 2: '#N/A' .* spreadsheet's error"),
     "missing key": (JSONL + '{"src": "a", "t": 1600000002}\n', "line 5: an empty cell in column 'dst'"),
     "repeated key": (JSONL + '{"src": "a", "src": "b"}\n', "line 5: .* twice"),
     "json array": ('[\n {"src": 1}\n]', "one whole object"),
@@ -186,7 +190,13 @@ def test_ids_that_look_like_column_names_are_not_a_header(read):
 def test_ids_written_as_floats_meet_their_integers(read):
     found = read("1,2.0,5\n2,1.000000000000000000e+00,6\n")
     assert found.rows == [("1", "2", 5), ("2", "1", 6)] and "7.0" in found.notes
+    assert read("1;1.000;5\n").rows == [("1", "1.000", 5)]
     assert read("1.0,a,5\n1.1,a,6\n1,a,7\n").rows == [("1.0", "a", 5), ("1.1", "a", 6), ("1", "a", 7)]
+
+
+def test_a_word_among_numeric_ids_is_kept_and_reported(read):
+    found = read("1,2,3\nNaN,2,4\n2,3,5\n")
+    assert found.rows[1] == ("NaN", "2", 4) and "line 2: 'NaN'" in found.notes
 
 
 def test_long_json_ids_keep_every_digit(read):

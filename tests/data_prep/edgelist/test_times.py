@@ -109,6 +109,11 @@ def test_the_stored_unit_is_the_coarsest_that_is_exact(read, times, expected, un
     assert (found.t, found.stream.time_unit) == (expected, unit)
 
 
+def test_a_duration_is_not_a_time_of_day(read):
+    found = read("src,dst,date,duration\na,b,1970-01-02,00:05:00\n")
+    assert found.t == [86400] and "not used: 'duration'" in found.notes
+
+
 def test_the_last_row_can_settle_the_order_and_the_scale(read, small_blocks):
     assert read(table(["01/02/2024"] * 30 + ["01/13/2024"])).t[0] == 1704153600
     assert read(table(["1"] * 30 + ["1.25"])).t[0] == 100

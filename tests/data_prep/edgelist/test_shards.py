@@ -1,0 +1,46 @@
+"""From a user's file to shards."""
+
+import datetime as dt
+import random
+
+import pytest
+
+from data_prep.edgelist.later import read_events
+from data_prep.edgelist.reader import open_edges
+from data_prep.pipeline import write_shards
+from tncn_dist.data.manifest import Manifest
+from tncn_dist.storage import Folder
+
+
+def test_another_saving_gives_the_same_shards(write, tmp_path):
+    rng = random.Random(0)
+    rows = [(rng.randrange(9), rng.randrange(9), 1_600_000_000 + rng.randrange(10**7)) for _ in range(60)]
+    clean = "".join(f"{src} {dst} {t}\n" for src, dst, t in rows)
+    saved = "Export;;\r\nDate;From;To\r\n" + "".join(
+        f"{dt.datetime.fromtimestamp(t, dt.UTC):%d.%m.%Y %H:%M:%S};{src};{dst}\r\n" for src, dst, t in rows
+    )
+    first = write_shards(open_edges(write(clean)), tmp_path / "clean")
+    write_shards(open_edges(write(saved.encode("utf-16"))), tmp_path / "saved")
+    second = Manifest.load(Folder.at(tmp_path / "saved"))
+    assert first.fingerprint == second.fingerprint
+    assert read_events(write("01.02.2024;3;4"), second).to_pylist() == [
+        {"src": "3", "dst": "4", "t": 1706745600}
+    ]
+
+
+@pytest.mark.parametrize(
+    ("name", "events", "nodes"),
+    [
+        ("CollegeMsg.txt.gz", 59_835, 1_899),
+        ("ml_enron.csv", 125_235, 184),
+        ("ml_wikipedia.txt", 157_474, 9_227),
+        ("sx-mathoverflow.txt.gz", 506_550, 24_818),
+        ("soc-sign-bitcoinotc.csv.gz", 35_592, 5_881),
+    ],
+)
+def test_public_streams_need_no_flags(pytestconfig, tmp_path, name, events, nodes):
+    path = pytestconfig.rootpath.parent / "shared" / "data" / name
+    if not path.exists():
+        pytest.skip(f"{name} has no stated licence, so it is not in the repository")
+    manifest = write_shards(open_edges(path), tmp_path / "shards", negatives=1)
+    assert (manifest.num_events, manifest.num_nodes) == (events, nodes)
