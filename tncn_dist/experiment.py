@@ -4,56 +4,48 @@ import contextlib
 import dataclasses
 import statistics
 import uuid
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from tncn_dist import launcher
 from tncn_dist.config import RULES, Config, Resources
 from tncn_dist.config_loading import with_settings
-from tncn_dist.data.manifest import Manifest
-from tncn_dist.errors import UserError
+from tncn_dist.data.manifest import MANIFEST, Manifest
+from tncn_dist.errors import Interrupted, UserError
 from tncn_dist.runs import folder as run_folder
 from tncn_dist.runs.display import Display
-from tncn_dist.runs.folder import FORMAT_VERSION, RESULTS, Job, StoredRun
+from tncn_dist.runs.folder import FORMAT_VERSION, RESULTS, RUN, Job, StoredRun
 from tncn_dist.runs.journal import Journal
+from tncn_dist.signals import stop_on_signal
 from tncn_dist.storage import Folder, PathLike
 from tncn_dist.training import loop
-from tncn_dist.training.channel import Record
+from tncn_dist.training.channel import Record, note, warning
 
 #: What `evaluate` may do differently from the run that it repeats.
-EVALUATION_KEYS = ("protocol", "eval.", "engine.", "faults.timeout_seconds", "model.cn_backend")
+EVALUATION_KEYS = ("protocol", "eval.", "engine.", "faults.", "model.cn_backend")
+#: With fewer events a step than this, a GPU mostly waits.
+EVENTS_A_GPU = 200
 
 
 def train_once(
     data: Folder, out: Folder, config: Config, resources: Resources, resume: bool, display: Display
 ) -> dict[str, Any]:
     job, manifest = Job(data.uri, out.uri, config), Manifest.load(data)
-    if run_folder.claim(job, manifest, resume):
-        with contextlib.closing(Journal(out)) as journal:
+    with run_folder.locked(out):
+        if run_folder.claim(job, manifest, resume):
+            with Journal(out) as journal, contextlib.closing(display):
 
-            def listen(record: Record) -> None:
-                journal.write(record)
-                display.show(record)
+                def listen(record: Record) -> None:
+                    display.show(record)
+                    journal.write(record)
 
-            listen({"event": "note", "message": _plan(job, manifest, resources)})
-            if (
-                resources.use_gpu
-                and config.train.batch_size < 200 * resources.workers
-                and config.model.name not in RULES
-            ):
-                share = config.train.batch_size // resources.workers
-                listen(
-                    {
-                        "event": "warning",
-                        "message": f"each GPU gets {share} events a step, too few to gain from more GPUs: see --batch-size in docs/clusters.md",
-                    }
-                )
-            try:
+                for record in _opening(job, manifest, resources):
+                    listen(record)
                 results = launcher.launch(loop.train, job, resources, listen, out)
-            finally:
-                display.clear()
-            listen({"event": "finish", **{key: results[key] for key in ("best_epoch", "val", "test")}})
-    return {**StoredRun.open(out.uri).results(), "run": out.uri}
+                listen({"event": "finish", **{key: results[key] for key in ("best_epoch", "val", "test")}})
+        else:
+            display.show(note(f"{out} has already finished"))
+        return {**StoredRun.open(out.uri).results(), "run": out.uri}
 
 
 def train_seeds(
@@ -66,60 +58,59 @@ def train_seeds(
     display: Display,
 ) -> dict[str, Any]:
     """One run for each seed, and their means with the sample standard deviation."""
-    runs = [
-        train_once(
-            data, out / f"seed-{seed}", dataclasses.replace(config, seed=seed), resources, resume, display
-        )
-        for seed in seeds
-    ]
+    runs = []
+    with stop_on_signal() as stop:
+        for seed in seeds:
+            if stop.is_set():  # it came too late to stop the seed before
+                raise Interrupted(f"before seed {seed}; continue with --resume")
+            seeded = dataclasses.replace(config, seed=seed)
+            runs.append(train_once(data, out / f"seed-{seed}", seeded, resources, resume, display))
     same = ("model", "protocol", "eval_batch_size", "negatives", "data", "config", "versions")
     summary = {"format_version": FORMAT_VERSION, "seeds": list(seeds), **{key: runs[0][key] for key in same}}
     for split in ("val", "test"):
         summary[split] = _mean_and_deviation([run[split] for run in runs]) if runs[0][split] else None
-    out.write_json(RESULTS, summary)
+    with run_folder.writing_to(out / RESULTS):
+        out.write_json(RESULTS, summary)
     return {**summary, "run": out.uri}
 
 
 def evaluate(
     run: PathLike, data: PathLike | None, settings: Mapping[str, Any], resources: Resources, display: Display
 ) -> dict[str, Any]:
-    stored = StoredRun.open(run)
+    stored = StoredRun.open(launcher.found(run, RUN).uri)
     stored.results()
-    shards = Folder.at(data or stored.data)
+    shards = launcher.found(data or stored.data, MANIFEST)
     stored.check_data(Manifest.load(shards))
     config = with_settings(stored.config, {**settings, "engine.strategy": "ddp"})
     if fixed := [key for key in stored.differences(config) if not key.startswith(EVALUATION_KEYS)]:
         raise UserError(
-            f"{fixed[0]} is fixed by training: evaluation can change `protocol` and the `eval.` and `engine.` keys"
+            f"{fixed[0]} is fixed by training: evaluation can change `protocol` and the `eval.`, `engine.` "
+            "and `faults.` keys"
         )
     launcher.check_extras(config, resources)
-    scratch = stored.folder / f".evaluate-{uuid.uuid4().hex[:8]}"
+    job, scratch = Job(shards.uri, stored.folder.uri, config), f".evaluate-{uuid.uuid4().hex[:8]}"
     try:
-        with launcher.cluster(resources):
-            return dict(
-                launcher.launch(
-                    loop.evaluate,
-                    Job(shards.uri, stored.folder.uri, config),
-                    resources,
-                    display.show,
-                    scratch,
-                )
-            )
+        with launcher.cluster(resources), contextlib.closing(display):
+            return dict(launcher.launch(loop.evaluate, job, resources, display.show, stored.folder / scratch))
     finally:
-        display.clear()
-        if stored.folder.has(scratch.path.rpartition("/")[2]):
-            scratch.delete()
+        if stored.folder.has(scratch):
+            (stored.folder / scratch).delete()
 
 
-def _plan(job: Job, manifest: Manifest, resources: Resources) -> str:
-    where = (
-        f"{resources.workers} {'GPU' if resources.use_gpu else 'CPU'} worker{'s' * (resources.workers > 1)}"
+def _opening(job: Job, manifest: Manifest, resources: Resources) -> Iterator[Record]:
+    config, workers = job.config, resources.workers
+    where = f"{workers} {'GPU' if resources.use_gpu else 'CPU'} worker{'s' * (workers > 1)}"
+    yield note(
+        f"{config.model.name} on {manifest.name} ({manifest.num_events:,} events, "
+        f"{manifest.num_nodes:,} nodes), batch {config.train.batch_size:,}, seed {config.seed}, "
+        f"{where if workers else 'on the CPU in this process'}\nwriting to {job.out}"
     )
-    return (
-        f"{job.config.model.name} on {manifest.name} ({manifest.num_events:,} events, {manifest.num_nodes:,} nodes), "
-        f"batch {job.config.train.batch_size:,}, seed {job.config.seed}, "
-        f"{where if resources.workers else 'on the CPU in this process'}\nwriting to {job.out}"
-    )
+    share = config.train.batch_size // max(workers, 1)
+    if resources.use_gpu and workers > 1 and share < EVENTS_A_GPU and config.model.name not in RULES:
+        yield warning(
+            f"each GPU gets {share} events a step, too few to gain from more GPUs: "
+            "see --batch-size in docs/clusters.md"
+        )
 
 
 def _mean_and_deviation(metrics: list[dict[str, Any]]) -> dict[str, Any]:
@@ -128,7 +119,8 @@ def _mean_and_deviation(metrics: list[dict[str, Any]]) -> dict[str, Any]:
         values = [figures[key] for figures in metrics]
         if isinstance(first, dict):
             merged[key] = _mean_and_deviation(values)
-        elif isinstance(first, float):
+        elif any(isinstance(value, float) for value in values):
+            values = [value for value in values if value is not None]  # a group may be empty for some seeds
             merged |= {
                 key: statistics.fmean(values),
                 f"{key}_std": statistics.stdev(values) if values[1:] else None,

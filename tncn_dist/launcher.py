@@ -2,6 +2,7 @@
 
 import contextlib
 import importlib.util
+import math
 import os
 import time
 import uuid
@@ -16,8 +17,9 @@ from tncn_dist.config_loading import deepspeed_settings
 from tncn_dist.distributed.group import Group
 from tncn_dist.errors import UserError
 from tncn_dist.model import sparse_backend
+from tncn_dist.runs.display import Display
 from tncn_dist.runs.folder import Job
-from tncn_dist.signals import stop_on_signal
+from tncn_dist.signals import interrupt_on_signal, stop_on_signal
 from tncn_dist.storage import Folder, PathLike
 from tncn_dist.training.channel import DirectChannel, Listener, Task
 from tncn_dist.training.replica import tune_process
@@ -27,8 +29,8 @@ def resources_of(workers: int, gpus: int, threads: int, wait: float) -> Resource
     if workers and gpus:
         raise UserError("give --gpus for CUDA workers or --workers for CPU workers, not both")
     for flag, value in {"workers": workers, "gpus": gpus, "threads": threads, "wait": wait}.items():
-        if not value >= 0:
-            raise UserError(f"--{flag} is {value}: it cannot be negative")
+        if not 0 <= value < math.inf:
+            raise UserError(f"--{flag} is {value}: it must be finite and 0 or more")
     return Resources(workers or gpus, bool(gpus), threads, wait)
 
 
@@ -41,8 +43,16 @@ def lasting(location: PathLike) -> Folder:
     if "://" in os.fspath(location):
         return Folder.at(location)
     is_copy = "runtime_resources" in Path.cwd().parts
-    home = Path(os.getenv("TNCN_HOME") or ("~/tncn" if is_copy else ".")).expanduser()
-    return Folder.at(home / Path(location).expanduser())
+    home = os.getenv("TNCN_HOME") or ("~/tncn" if is_copy else ".")
+    if "://" in home:
+        raise UserError(f"TNCN_HOME is {home}: it must be a path. Give URIs to --data and --out")
+    return Folder.at(Path(home).expanduser() / Path(location).expanduser())
+
+
+def found(location: PathLike, name: str) -> Folder:
+    """Where an input lies: as given if that holds the file `name`, or else where an output would be."""
+    given = Folder.at(location)
+    return given if given.has(name) or not lasting(location).has(name) else lasting(location)
 
 
 def fresh_run_folder(name: str) -> Folder:
@@ -70,13 +80,15 @@ def cluster(resources: Resources) -> Iterator[None]:
     if resources.workers:
         from tncn_dist.distributed import ray_cluster
 
-        with ray_cluster.connect(resources):
+        # Ray replaces the SIGTERM handler: the outer context puts the caller's back in the end.
+        with interrupt_on_signal(), ray_cluster.connect(resources, Display().show), interrupt_on_signal():
             yield
     else:
         threads = torch.get_num_threads()
         tune_process(resources.threads)
         try:
-            yield
+            with interrupt_on_signal():
+                yield
         finally:
             torch.set_num_threads(threads)
 

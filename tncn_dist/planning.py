@@ -1,5 +1,7 @@
 """Turns the arguments of `train` into a config and two folders, and finds mistakes before anything starts."""
 
+import dataclasses
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +14,7 @@ from tncn_dist.errors import UserError
 from tncn_dist.runs.display import Display
 from tncn_dist.runs.folder import RUN, StoredRun, check_unused
 from tncn_dist.storage import Folder, PathLike
+from tncn_dist.training.channel import note
 
 
 @dataclass(frozen=True)
@@ -33,35 +36,56 @@ def plan(
 ) -> Plan:
     name = None if dataset is None else dataset_name(dataset)
     files = [*([CONFIGS / f"{name}.yaml"] if name else []), *([config_file] if config_file else [])]
-    config = load_config(files, settings)
     if seeds is not None and (not seeds or len(set(seeds)) < len(seeds) or min(seeds) < 0):
         raise UserError("--seeds takes distinct numbers of 0 or more")
     if resume and out is None:
         raise UserError("--resume needs the run's folder: add --out RUN")
-    run = launcher.lasting(out) if out is not None else launcher.fresh_run_folder(name or config.model.name)
-    if not resume:
-        check_unused(run)
-    elif (first := run if seeds is None else run / f"seed-{seeds[0]}").has(RUN):
-        stored = StoredRun.open(first.uri)
+    run = None if out is None else launcher.lasting(out)
+    stored = None if run is None else _earlier_run(run, seeds is not None, resume)
+    # On resuming, what is not said again stays as it was.
+    config = with_settings(stored.config, settings) if stored and not files else load_config(files, settings)
+    config = _with_absolute_paths(config)
+    run = run or launcher.fresh_run_folder(name or config.model.name)
+    if stored is not None:
+        stored.check_config(config if seeds is None else dataclasses.replace(config, seed=stored.config.seed))
         data = data or (None if name else stored.data)
-        if not files:  # what is not said again stays as it was
-            config = with_settings(stored.config, settings)
-    elif seeds is None or run.has(RUN):
-        check_unused(run, "it holds no such run to resume: choose another --out")
 
     if data is None and name is None:
         raise UserError("give --data SHARDS or --dataset NAME")
-    shards = Folder.at(data) if data is not None else launcher.lasting(f"shards/{name}")
-    if data is not None and not shards.has(MANIFEST) and (name or launcher.lasting(data).has(MANIFEST)):
-        shards = launcher.lasting(data)
+    shards = launcher.lasting(f"shards/{name}") if data is None else launcher.found(data, MANIFEST)
     if name is not None and not shards.has(MANIFEST):
-        return Plan(shards, run, config, name)
-    Manifest.load(shards)
+        return Plan(launcher.lasting(data or shards.uri), run, config, name)
+    manifest = Manifest.load(shards)
+    if stored is not None:
+        stored.check_data(manifest)
     return Plan(shards, run, config, None)
+
+
+def _earlier_run(run: Folder, has_seeds: bool, resume: bool) -> StoredRun | None:
+    """The run to continue, or any one of its seeds. None if the folder is free for a new run."""
+    if not resume:
+        check_unused(run)
+        return None
+    seeds = [run / name for name in run.names() if name.startswith("seed-")]
+    if has_seeds and run.has(RUN):
+        raise UserError(f"{run} holds a single run: resume it without --seeds")
+    if seeds and not has_seeds:
+        raise UserError(f"{run} holds several seeds: resume it with --seeds")
+    if not seeds and not run.has(RUN):
+        check_unused(run, "it holds no run to resume, so choose another --out")
+    return next((StoredRun.open(folder.uri) for folder in seeds or [run] if folder.has(RUN)), None)
+
+
+def _with_absolute_paths(config: Config) -> Config:
+    """Ray's workers have another current folder."""
+    name = config.engine.deepspeed_config
+    if (CONFIGS / f"{name}.json").exists():
+        return config
+    return with_settings(config, {"engine.deepspeed_config": os.path.abspath(os.path.expanduser(name))})
 
 
 def prepare_dataset(name: str, shards: Folder, tgb_root: PathLike | None, display: Display) -> None:
     from data_prep.tgb_data import prepare_dataset
 
-    display.show({"event": "note", "message": f"preparing {name} in {shards}"})
+    display.show(note(f"preparing {name} in {shards}"))
     prepare_dataset(name, shards.uri, tgb_root or launcher.lasting("datasets").path)

@@ -3,23 +3,60 @@
 import contextlib
 import signal
 import threading
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
+
+#: `timeout` and some schedulers signal a process and then its group. That is one request, not two.
+SAME_REQUEST_SECONDS = 1.0
+_requests: list[threading.Event] = []
 
 
 @contextlib.contextmanager
 def stop_on_signal() -> Iterator[threading.Event]:
-    """The event is set by the first signal. A second one interrupts at once, without saving."""
-    requested = threading.Event()
+    """The event is set by the first signal. A later one interrupts at once, without saving.
 
-    def handle(*_: object) -> None:
-        if requested.is_set():
+    Nested uses share the outermost one's event.
+    """
+    if _requests:
+        yield _requests[0]
+        return
+    requested, first = threading.Event(), 0.0
+
+    def handle() -> None:
+        nonlocal first
+        if not first:
+            first = time.monotonic()
+            requested.set()
+        elif time.monotonic() - first > SAME_REQUEST_SECONDS:
             raise KeyboardInterrupt
-        requested.set()
 
-    numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
-    before = [signal.signal(number, handle) for number in numbers]
+    with _handling(handle) as installed:
+        _requests.extend([requested] * installed)
+        try:
+            yield requested
+        finally:
+            del _requests[:installed]
+
+
+@contextlib.contextmanager
+def interrupt_on_signal() -> Iterator[None]:
+    """Where there is nothing to save, SIGTERM unwinds the stack as Ctrl-C does."""
+
+    def handle() -> None:
+        raise KeyboardInterrupt
+
+    with _handling(handle):
+        yield
+
+
+@contextlib.contextmanager
+def _handling(handle: Callable[[], None]) -> Iterator[bool]:
+    """Only the main thread can set handlers: says whether this is it."""
+    is_main = threading.current_thread() is threading.main_thread()
+    numbers = (signal.SIGINT, signal.SIGTERM) if is_main else ()
+    before = [signal.signal(number, lambda *_: handle()) for number in numbers]
     try:
-        yield requested
+        yield is_main
     finally:
         for number, handler in zip(numbers, before, strict=True):
-            signal.signal(number, handler or signal.SIG_DFL)
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)

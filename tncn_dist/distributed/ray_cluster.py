@@ -1,19 +1,21 @@
 """Runs a function on Ray Train's workers. This is the one module that imports Ray."""
 
 import contextlib
+import json
 import logging
+import math
 import os
 import secrets
+import socket
 import sys
 import tempfile
 import threading
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Future
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import ray
 import ray.train
@@ -23,36 +25,54 @@ from ray._private import ray_constants
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from tncn_dist.config import Resources
-from tncn_dist.distributed.group import Group
+from tncn_dist.data.manifest import MANIFEST
+from tncn_dist.distributed.group import Group, PeerError
+from tncn_dist.distributed.mailbox import Mailbox, Outcome
 from tncn_dist.errors import Interrupted, RunError, TncnError, UserError
-from tncn_dist.runs.folder import CHECKPOINTS, Job
+from tncn_dist.runs.folder import CHECKPOINTS, Job, writing_to
 from tncn_dist.storage import Folder
-from tncn_dist.training.channel import Listener, Record, Task
+from tncn_dist.training.channel import Listener, Record, Task, note, warning
 from tncn_dist.training.replica import tune_process
 
 #: Allowance for Ray to start, or restart, the workers.
 START_SECONDS = 120.0
+#: Allowance for a cluster to place workers that it has room for.
+PLACE_SECONDS = 10.0
 PACKAGE_ROOT = Path(__file__).resolve().parents[2]
+_TOKEN = secrets.token_hex(32)  # Ray reads its token once in a process, so every local cluster shares this
 
 
 @contextlib.contextmanager
-def connect(resources: Resources) -> Iterator[None]:
+def connect(resources: Resources, listener: Listener) -> Iterator[None]:
     """Join the cluster that this job was submitted to, or start one here; then check that the workers fit."""
     with contextlib.ExitStack() as stack:
         if not ray.is_initialized():
-            variables = {}
-            if Path.cwd() != PACKAGE_ROOT and (PACKAGE_ROOT / "pyproject.toml").exists():  # a bare checkout
-                variables["PYTHONPATH"] = os.pathsep.join(
-                    filter(None, [str(PACKAGE_ROOT), os.getenv("PYTHONPATH")])
-                )
-            stack.enter_context(
-                _joined(variables) if os.getenv("RAY_ADDRESS") else _local(resources, variables)
-            )
-        _reserve(resources)
+            stack.enter_context(_joined() if os.getenv("RAY_ADDRESS") else _local(resources))
+        _reserve(resources, listener)
         yield
 
 
+@contextlib.contextmanager
+def _environment(variables: Mapping[str, str]) -> Iterator[None]:
+    before = {name: os.environ.get(name) for name in variables}
+    os.environ.update(variables)
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value
+
+
 def _init(variables: dict[str, str], **options: Any) -> None:
+    """`variables` go to every process that Ray starts for this job, unless the job was given its own."""
+    if (PACKAGE_ROOT / "pyproject.toml").exists():  # a checkout, which need not be installed
+        paths = filter(None, [str(PACKAGE_ROOT), os.getenv("PYTHONPATH")])
+        variables = {**variables, "PYTHONPATH": os.pathsep.join(paths)}
+    submitted = json.loads(os.getenv("RAY_JOB_CONFIG_JSON_ENV_VAR") or "{}").get("runtime_env") or {}
+    variables = {name: text for name, text in variables.items() if name not in submitted.get("env_vars", {})}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)
         runtime_env = {"env_vars": variables} if variables else None
@@ -61,9 +81,9 @@ def _init(variables: dict[str, str], **options: Any) -> None:
 
 
 @contextlib.contextmanager
-def _joined(variables: dict[str, str]) -> Iterator[None]:
+def _joined() -> Iterator[None]:
     try:
-        _init({} if "RAY_JOB_CONFIG_JSON_ENV_VAR" in os.environ else variables)
+        _init({})
     except (ConnectionError, ValueError, ray.exceptions.RayError) as error:
         raise UserError(
             f"cannot join the Ray cluster at RAY_ADDRESS={os.environ['RAY_ADDRESS']}: {error}"
@@ -75,7 +95,7 @@ def _joined(variables: dict[str, str]) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _local(resources: Resources, variables: dict[str, str]) -> Iterator[None]:
+def _local(resources: Resources) -> Iterator[None]:
     """A cluster on loopback, with a token of its own, that contacts nothing else.
 
     Ray's head asks the cloud metadata addresses where it runs, even with usage statistics off, unless
@@ -83,9 +103,9 @@ def _local(resources: Resources, variables: dict[str, str]) -> Iterator[None]:
     """
     if resources.use_gpu and torch.cuda.device_count() < resources.workers:
         raise UserError(
-            f"--gpus {resources.workers} asks for more than the {torch.cuda.device_count()} GPUs that PyTorch "
-            f"{torch.__version__} finds on this machine: submit to a cluster with `ray job submit`, or use "
-            "--workers N for CPU workers"
+            f"--gpus {resources.workers} asks for more than the {torch.cuda.device_count()} GPUs that "
+            f"PyTorch {torch.__version__} finds on this machine: submit to a cluster with `ray job submit`, "
+            "or use --workers N for CPU workers"
         )
     loopback = "lo0" if sys.platform == "darwin" else "lo"
     settings = {
@@ -93,83 +113,68 @@ def _local(resources: Resources, variables: dict[str, str]) -> Iterator[None]:
         "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # on any system, this keeps Ray on 127.0.0.1
         "RAY_AUTH_MODE": "token",
         "RAY_AUTH_TOKEN": _TOKEN,
+        "RAY_TRAIN_ENABLE_PREEMPTION_WATCHER": "0",  # one process less: no node of this cluster is drained
         "GLOO_SOCKET_IFNAME": loopback,
         "NCCL_SOCKET_IFNAME": loopback,
     }
-    with (
-        tempfile.TemporaryDirectory(prefix="tncn-ray-") as home,
-        mock.patch.dict(os.environ, settings),
-        mock.patch.object(ray_constants, "ENABLE_RAY_CLUSTER", False),
-    ):
+    real_home, was_clustered = str(Path.home()), ray_constants.ENABLE_RAY_CLUSTER
+    user_site = os.getenv("PYTHONUSERBASE") or f"{real_home}/.local"
+    with tempfile.TemporaryDirectory(prefix="tncn-ray-") as home, _environment(settings):
         Path(home, "ray_bootstrap_config.yaml").write_text("{}\n")
-        variables = {**variables, "HOME": str(Path.home())}
-        user_site = {"PYTHONUSERBASE": os.getenv("PYTHONUSERBASE") or str(Path.home() / ".local")}
+        ray_constants.ENABLE_RAY_CLUSTER = False  # this process read the variable when it imported Ray
         try:
-            with mock.patch.dict(os.environ, {"HOME": home, **user_site}):
-                _init(variables, address="local", include_dashboard=False, object_store_memory=256 << 20)
+            with _environment({"HOME": home, "PYTHONUSERBASE": user_site}):
+                options = {"include_dashboard": False, "object_store_memory": 256 << 20}
+                _init({"HOME": real_home}, address="local", **options)
             yield
         finally:
             ray.shutdown()
+            ray_constants.ENABLE_RAY_CLUSTER = was_clustered
 
 
-_TOKEN = secrets.token_hex(32)  # Ray reads its token once in a process, so every local cluster shares this
-
-
-def worker_bundle(resources: Resources, node_cpus: list[float]) -> dict[str, float]:
+def worker_bundle(resources: Resources, nodes: list[dict[str, float]]) -> dict[str, float]:
     """What one worker reserves. With more workers than cores, they share cores unless told to wait."""
+
+    def room(cpus: float) -> float:
+        limits = [node.get("GPU", 0) if resources.use_gpu else resources.workers for node in nodes]
+        return sum(min(node.get("CPU", 0) // cpus, most) for node, most in zip(nodes, limits, strict=True))
+
     cpus = float(resources.threads or 1)
-    while (
-        not resources.wait_seconds and cpus > 0.01 and sum(n // cpus for n in node_cpus) < resources.workers
-    ):
+    while not resources.wait_seconds and cpus > 0.1 and room(cpus) < resources.workers:
         cpus = cpus - 1 if cpus > 1 else cpus / 2
     return {"CPU": cpus, **({"GPU": 1.0} if resources.use_gpu else {})}
 
 
 def _bundle(resources: Resources) -> dict[str, float]:
-    nodes = [node["Resources"] for node in ray.nodes() if node["Alive"]]
-    return worker_bundle(resources, [n.get("CPU", 0) for n in nodes if n.get("GPU") or not resources.use_gpu])
+    return worker_bundle(resources, [node["Resources"] for node in ray.nodes() if node["Alive"]])
 
 
-def _reserve(resources: Resources) -> None:
+def _reserve(resources: Resources, listener: Listener) -> None:
     """Place the workers once on trial. An autoscaler sees the trial as demand."""
-    kind = "GPU" if resources.use_gpu else "CPU"
-    if (
-        resources.wait_seconds
-        or ray.cluster_resources().get("GPU", 0) >= resources.workers * resources.use_gpu
-    ):
+    kind, wait = "GPU" if resources.use_gpu else "CPU", resources.wait_seconds
+    if wait or not resources.use_gpu or ray.cluster_resources().get("GPU", 0) >= resources.workers:
         trial = ray.util.placement_group([_bundle(resources)] * resources.workers)
-        placed = trial.wait(max(resources.wait_seconds, 10))
-        ray.util.remove_placement_group(trial)
-        if placed:
-            return
+        try:
+            if _placed(trial, PLACE_SECONDS):
+                return
+            if wait > PLACE_SECONDS:
+                listener(note(f"waiting up to {wait:g} s for {resources.workers} {kind} workers"))
+                if _placed(trial, wait - PLACE_SECONDS):
+                    return
+        finally:
+            ray.util.remove_placement_group(trial)
     total, free = ray.cluster_resources().get(kind, 0), ray.available_resources().get(kind, 0)
-    waited = f" after {resources.wait_seconds:g} s" if resources.wait_seconds else ""
+    waited = f" within {wait:g} s" if wait else ""
     raise UserError(
         f"the cluster cannot supply {resources.workers} {kind} workers{waited}: it has {total:g} {kind}s, "
-        f"{free:g} of them free. Ask for fewer, or give an autoscaler time with --wait SECONDS"
+        f"{free:g} of them free. Ask for fewer, or give an autoscaler {'more ' * bool(wait)}time with "
+        "--wait SECONDS"
     )
 
 
-class _Mailbox:
-    """Carries records and the outcome from the workers to the driver, and a request to stop back."""
-
-    def __init__(self) -> None:
-        self.records: list[Record] = []
-        self.outcome: Any = None
-        self.stopping = False
-
-    def post(self, record: Record) -> None:
-        self.records.append(record)
-
-    def conclude(self, outcome: Any) -> None:
-        self.outcome = outcome if self.outcome is None else self.outcome
-
-    def status(self) -> tuple[bool, bool]:
-        return self.stopping, self.outcome is not None
-
-    def collect(self, stopping: bool) -> tuple[list[Record], Any]:
-        records, self.records, self.stopping = self.records, [], stopping
-        return records, self.outcome
+def _placed(trial: Any, seconds: float) -> bool:
+    """Wait a second at a time, because Python handles no signal inside Ray's wait."""
+    return any(trial.wait(1) for _ in range(math.ceil(seconds)))
 
 
 class _RayChannel:
@@ -181,32 +186,48 @@ class _RayChannel:
             self.mailbox.post.remote(record)
 
     def stop_requested(self) -> bool:
-        return self.rank == 0 and ray.get(self.mailbox.status.remote())[0]
+        return self.rank == 0 and ray.get(self.mailbox.should_stop.remote())
 
     def checkpointed(self, folder: Folder) -> None:
         checkpoint = ray.train.Checkpoint(folder.path, folder.filesystem) if self.rank == 0 else None
         ray.train.report({}, checkpoint, checkpoint_upload_mode=ray.train.CheckpointUploadMode.NO_UPLOAD)
 
 
+def _check_shared(group: Group, files: Mapping[str, str]) -> None:
+    """Every worker must find each folder's file. Else it would read nothing, or write to a private disk."""
+    found = [Folder.at(folder).has(name) for folder, name in files.items()]
+    seen = group.gather(torch.tensor(found, dtype=torch.int64, device=group.device))
+    for folder, column in zip(files, zip(*seen, strict=True), strict=True):
+        if not all(column):
+            raise UserError(
+                f"worker {column.index(0)} runs on a node that does not see {folder}: on several nodes, "
+                "--data and --out (or TNCN_HOME) must lie on a shared mount or be URIs"
+            )
+
+
 def _work(order: dict[str, Any]) -> None:
     """A named error is the run's outcome. Any other goes to Ray, which restarts all workers."""
-    mailbox, group = order["mailbox"], Group.current(ray.train.torch.get_device())
-    if group.first_workers(ray.get(mailbox.status.remote())[1]):
+    mailbox, resources = order["mailbox"], order["resources"]
+    group = Group.current(ray.train.torch.get_device() if resources.use_gpu else torch.device("cpu"))
+    if group.first_workers(int(ray.get(mailbox.is_concluded.remote()))):
         return
-    tune_process(order["threads"] or 1)
+    tune_process(resources.threads or 1)
     channel = _RayChannel(mailbox, group.rank)
-    channel.emit({"event": "start", "workers": group.size})
     try:
-        result = order["task"](order["job"], group, channel)
-        if group.rank == 0:
-            ray.get(mailbox.conclude.remote(result))
+        _check_shared(group, order["shared"])
+        channel.emit({"event": "start", "workers": group.size})
+        outcome = Outcome(order["task"](order["job"], group, channel))
     except TncnError as error:
-        ray.get(mailbox.conclude.remote(error))
+        outcome = Outcome(error=error)
     except torch.OutOfMemoryError as error:
-        ray.get(mailbox.conclude.remote(RunError(f"worker {group.rank} is out of GPU memory: {error}")))
+        outcome = Outcome(error=RunError(f"worker {group.rank} is out of GPU memory: {error}"))
     except Exception as error:
-        ray.get(mailbox.post.remote({"event": "warning", "message": f"{type(error).__name__}: {error}"}))
+        where = f"worker {group.rank} on {socket.gethostname()}"
+        cause = str(error) if isinstance(error, PeerError) else f"{where} failed: {error!r}"
+        ray.get(mailbox.post.remote(warning(cause)))
         raise
+    if group.rank == 0 or not isinstance(outcome.error, Interrupted | None):
+        ray.get(mailbox.conclude.remote(outcome))
 
 
 def run(
@@ -214,14 +235,13 @@ def run(
 ) -> Any:
     """Run the task on every worker, and return worker 0's result. Ray keeps its own files in `storage`."""
     here = NodeAffinitySchedulingStrategy(ray.get_runtime_context().get_node_id(), soft=False)
-    mailbox: Any = ray.remote(num_cpus=0, scheduling_strategy=here)(_Mailbox).remote()
-    faults = job.config.faults
-    # Ray's list of checkpoints from an earlier launch names some that have been pruned since.
-    if (storage / CHECKPOINTS).has("checkpoint_manager_snapshot.json"):
-        storage.filesystem.delete_file((storage / CHECKPOINTS).file("checkpoint_manager_snapshot.json"))
+    mailbox: Any = ray.remote(Mailbox).options(num_cpus=0, scheduling_strategy=here).remote()
+    faults, folder = job.config.faults, storage / CHECKPOINTS
+    shared = {job.data: MANIFEST, folder.uri: _mark(folder)}
+    order = {"task": task, "job": job, "resources": resources, "mailbox": mailbox, "shared": shared}
     trainer = ray.train.torch.TorchTrainer(
         _work,
-        train_loop_config={"task": task, "job": job, "threads": resources.threads, "mailbox": mailbox},
+        train_loop_config=order,
         torch_config=ray.train.torch.TorchConfig(
             backend="nccl" if resources.use_gpu else "gloo", timeout_s=max(round(faults.timeout_seconds), 1)
         ),
@@ -237,8 +257,32 @@ def run(
     )
     patience = 2 * faults.timeout_seconds + START_SECONDS + resources.wait_seconds
     # A worker that reports a checkpoint waits for the controller's next look at the one before.
-    with mock.patch.dict(os.environ, {"RAY_TRAIN_HEALTH_CHECK_INTERVAL_S": "0.25", **os.environ}):
-        return _follow(_in_background(trainer.fit), mailbox, listener, stop, patience)
+    interval = "RAY_TRAIN_HEALTH_CHECK_INTERVAL_S"
+    try:
+        with _environment({interval: os.getenv(interval, "0.25")}):
+            return _follow(_in_background(trainer.fit), mailbox, listener, stop, patience)
+    except ray.exceptions.RayError as error:
+        raise RunError(f"the Ray cluster has gone ({_last_line(error)}): continue with --resume") from None
+    finally:  # workers that outlive the driver's interest stop at their next meeting, or do not begin
+        mailbox.conclude.remote(Outcome())
+
+
+def _mark(folder: Folder) -> str:
+    """Leave a file of a new name for the workers to find, and remove what an earlier launch left."""
+    name = f".launch-{secrets.token_hex(4)}"
+    with writing_to(folder):
+        folder.create()
+        for old in folder.names():
+            # Ray's list of checkpoints names some that have been pruned since.
+            if old.startswith(".launch-") or old == "checkpoint_manager_snapshot.json":
+                folder.filesystem.delete_file(folder.file(old))
+        folder.filesystem.open_output_stream(folder.file(name)).close()
+    return name
+
+
+def _last_line(error: BaseException | None) -> str:
+    """The cause, without the remote tracebacks that Ray puts before it."""
+    return (str(error).strip() or repr(error)).splitlines()[-1].strip()
 
 
 def _in_background(function: Callable[[], Any]) -> Future[Any]:
@@ -261,23 +305,22 @@ def _follow(
     heard, starts = time.monotonic(), 0
     while True:
         ended = fit.done()
-        records, outcome = ray.get(mailbox.collect.remote(stop.is_set()))
+        records, outcome = ray.get(mailbox.collect.remote(stop.is_set()), timeout=patience)
         for record in records:
             heard = time.monotonic()
             starts += record["event"] == "start"
             if record["event"] == "start" and starts > 1:
-                listener(
-                    {"event": "warning", "message": "a worker died or hung, and Ray has restarted them all"}
-                )
+                listener(warning("a worker died or hung, and Ray has restarted them all"))
             listener(record)
         if outcome is not None:
             with contextlib.suppress(TimeoutError):  # let Ray wind the workers down
                 fit.exception(timeout=15)
-            if isinstance(outcome, TncnError):
-                raise outcome
-            return outcome
+            if outcome.error is not None:
+                raise outcome.error
+            return outcome.result
         if ended:
-            raise RunError(f"the workers failed, and the last checkpoint is intact: {fit.exception()}")
+            what = "failed more often than faults.max_restarts allows" if starts else "could not start"
+            raise RunError(f"the workers {what}; any checkpoint is intact: {_last_line(fit.exception())}")
         if stop.is_set() and not starts:
             raise Interrupted("before the workers had started")
         if time.monotonic() - heard > patience:

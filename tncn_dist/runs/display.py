@@ -1,6 +1,6 @@
 """Progress for a person: one line that a terminal redraws, or a line every half minute in a job's log."""
 
-import shutil
+import os
 import sys
 import time
 from typing import Any
@@ -56,21 +56,24 @@ class Display:
             self.say(epoch_line(record))
         elif event == "resume":
             self.say(f"resuming at epoch {record['epoch']}, {record['phase']}, batch {record['batches']:,}")
+        elif event == "start":
+            self.say(f"{record['workers']} worker{'s' * (record['workers'] > 1)} started")
         elif event == "note":
             self.say(record["message"])
 
     def say(self, line: str) -> None:
-        self.clear()
+        self.close()
         print(line, file=sys.stderr, flush=True)
 
-    def clear(self) -> None:
+    def close(self) -> None:
+        """Erase the progress line."""
         if self._drawn:
             print("\r\x1b[K", end="", file=sys.stderr, flush=True)
             self._drawn = False
 
     def _progress(self, record: dict[str, Any]) -> None:
         if self.on_terminal:
-            line = progress_line(record)[: shutil.get_terminal_size().columns - 1]
+            line = progress_line(record)[: (os.get_terminal_size(sys.stderr.fileno()).columns or 80) - 1]
             print(f"\r{line}\x1b[K", end="", file=sys.stderr, flush=True)
             self._drawn = True
         elif time.monotonic() >= self._next_line and record["seconds"] >= 1:
@@ -79,7 +82,7 @@ class Display:
 
 
 def result_lines(results: dict[str, Any]) -> list[str]:
-    terms = f"{results['protocol']} protocol, batches of {results['eval_batch_size']}, {results['negatives']} negatives"
+    terms = "{protocol} protocol, batches of {eval_batch_size}, {negatives} negatives".format_map(results)
     seeds = f", mean of {len(results['seeds'])} seeds" if "seeds" in results else ""
     lines = []
     for split in ("val", "test"):

@@ -1,17 +1,20 @@
 """What a run's folder holds, and the rules for starting or continuing a run in it (docs/formats.md)."""
 
+import contextlib
 import dataclasses
+import fcntl
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 from tncn_dist.config import Config
 from tncn_dist.config_loading import config_from_dict, flatten
 from tncn_dist.data.manifest import Manifest
-from tncn_dist.errors import DataError, UserError
+from tncn_dist.errors import DataError, RunError, UserError
 from tncn_dist.storage import Folder, PathLike, check_version
 
 FORMAT_VERSION = 1
-RUN, RESULTS, LOG = "run.json", "results.json", "log.jsonl"
+RUN, RESULTS, LOG, LOCK = "run.json", "results.json", "log.jsonl", ".lock"
 CHECKPOINTS, MODEL = "checkpoints", "model"
 #: In MODEL: the best weights with the history before validation, and with the history of the whole stream.
 TRAINED, FINAL, NODES = "trained.tensors", "final.tensors", "nodes.parquet"
@@ -64,9 +67,17 @@ class StoredRun:
             )
 
         if manifest.fingerprint != self.manifest.fingerprint:
-            raise UserError(
-                f"{self.folder} was trained on other data: {describe(self.manifest)}, not {describe(manifest)}"
-            )
+            before, now = describe(self.manifest), describe(manifest)
+            raise UserError(f"{self.folder} was trained on other data: {before}, not {now}")
+
+    def check_config(self, config: Config) -> None:
+        refused = [
+            f"{key} was {before!r} and is now {now!r}"
+            for key, (before, now) in self.differences(config).items()
+            if not key.startswith(FREE_ON_RESUME)
+        ]
+        if refused:
+            raise UserError(f"cannot resume {self.folder} with another config: {'; '.join(refused)}")
 
     def differences(self, config: Config) -> dict[str, tuple[Any, Any]]:
         stored, given = (flatten(dataclasses.asdict(c)) for c in (self.config, config))
@@ -80,22 +91,42 @@ def check_unused(
         raise UserError(f"{folder} is not empty: {advice}")
 
 
+@contextlib.contextmanager
+def writing_to(where: object) -> Iterator[None]:
+    """Give a failed write, as on a full disk, its name."""
+    try:
+        yield
+    except OSError as error:
+        raise RunError(f"cannot write {where}: {error}") from None
+
+
+@contextlib.contextmanager
+def locked(folder: Folder) -> Iterator[None]:
+    """Keep a second driver out while this one lives, on a file system that has locks."""
+    with contextlib.ExitStack() as stack:
+        try:
+            if folder.is_local:
+                folder.create()
+                fcntl.flock(stack.enter_context(open(folder.file(LOCK), "a")), fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise UserError(f"{folder} is in use by a run that is still going: stop that first") from None
+        except OSError:  # no locks here, or no right to write, which the first write will report
+            pass
+        yield
+
+
 def claim(job: Job, manifest: Manifest, resume: bool) -> bool:
     """Make the job's folder ready, and say whether it has work left. Nothing is replaced unasked."""
     folder = Folder.at(job.out)
     if resume and folder.has(RUN):
         stored = StoredRun.open(job.out)
         stored.check_data(manifest)
-        changed = stored.differences(job.config)
-        refused = [
-            f"{k} was {a!r} and is now {b!r}"
-            for k, (a, b) in changed.items()
-            if not k.startswith(FREE_ON_RESUME)
-        ]
-        if refused:
-            raise UserError(f"cannot resume {folder} with another config: {'; '.join(refused)}")
-        if folder.has(RESULTS) and not any(key.startswith(("train.", "eval.")) for key in changed):
-            return False
+        stored.check_config(job.config)
+        if folder.has(RESULTS):
+            if not any(key.startswith(("train.", "eval.")) for key in stored.differences(job.config)):
+                return False
+            if not any(name.startswith("checkpoint-") for name in (folder / CHECKPOINTS).names()):
+                raise UserError(f"cannot extend {folder}: its checkpoints are gone. Choose another --out")
     else:
         check_unused(folder)
     content = {

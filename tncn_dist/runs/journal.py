@@ -1,46 +1,72 @@
 """A run's JSON Lines log and its TensorBoard scalars."""
 
+import contextlib
 import json
 import shutil
 import tempfile
 import time
+import uuid
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 from pyarrow import fs
-from tensorboardX import SummaryWriter
+from tensorboardX.event_file_writer import EventsWriter
+from tensorboardX.proto.event_pb2 import Event
+from tensorboardX.summary import scalar
 
 from tncn_dist.config_loading import flatten
 from tncn_dist.errors import RunError
-from tncn_dist.runs.folder import LOG
+from tncn_dist.runs.folder import LOG, writing_to
 from tncn_dist.storage import Folder
+
+BOARD = "tensorboard"
+FLUSH_SECONDS = 30.0
 
 
 class Journal:
-    """An object store cannot append, so there the files grow locally and are copied at each checkpoint."""
+    """An object store cannot append, so there the files grow locally and are copied at each checkpoint.
+
+    All writes happen in the caller's thread. `SummaryWriter` has a thread of its own, which dies on a full
+    disk and leaves the caller waiting for its queue.
+    """
 
     def __init__(self, run: Folder) -> None:
-        self.run = run
-        self.local = Path(run.path if run.is_local else tempfile.mkdtemp(prefix="tncn-log-"))
-        if not run.is_local and run.has(LOG):
-            (self.local / LOG).write_bytes(run.read(LOG).to_pybytes())
-        self.board = SummaryWriter(str(self.local / "tensorboard"), flush_secs=30)
+        self.run, self._flushed = run, 0.0
+        with writing_to(run / LOG):
+            self.local = Path(run.path if run.is_local else tempfile.mkdtemp(prefix="tncn-log-"))
+            earlier = run.read(LOG).to_pybytes() if run.has(LOG) else b""
+            with open(self.local / LOG, "ab") as log:
+                log.write(b"" if run.is_local else earlier)
+                log.truncate(earlier.rfind(b"\n") + 1)  # a line that a fault cut short
+            (self.local / BOARD).mkdir(exist_ok=True)
+            self.board = EventsWriter(str(self.local / BOARD / "events"), f".{uuid.uuid4().hex[:8]}")
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        """Record why the run stopped. A failure to do so never hides that cause."""
+        with contextlib.suppress(RunError) if error else contextlib.nullcontext():
+            try:
+                if error is not None:
+                    self.write({"event": "stop", "message": str(error) or type(error).__name__})
+            finally:
+                with writing_to(self.run / BOARD):
+                    self.board.close()
+                if not self.run.is_local:
+                    shutil.rmtree(self.local)
 
     def write(self, record: dict[str, Any]) -> None:
-        try:
+        with writing_to(self.run / LOG):
             with open(self.local / LOG, "a", encoding="utf-8") as log:
                 log.write(json.dumps({"time": round(time.time(), 3), **record}) + "\n")
             self._plot(record)
-            if record["event"] in ("checkpoint", "finish"):
-                self._publish()
-        except OSError as error:
-            raise RunError(f"cannot write the log of {self.run}: {error}") from None
-
-    def close(self) -> None:
-        self.board.close()
-        if not self.run.is_local:
-            self._publish()
-            shutil.rmtree(self.local)
+            if record["event"] != "progress" or time.monotonic() > self._flushed + FLUSH_SECONDS:
+                self.board.flush()
+                self._flushed = time.monotonic()
+            if record["event"] in ("checkpoint", "finish", "stop") and not self.run.is_local:
+                (self.run / BOARD).create()
+                fs.copy_files(str(self.local), self.run.path, destination_filesystem=self.run.filesystem)
 
     def _plot(self, record: dict[str, Any]) -> None:
         if record["event"] == "progress" and "loss" in record:
@@ -60,10 +86,5 @@ class Journal:
             return
         for name, value in scalars.items():
             if value is not None and not name.endswith("events"):
-                self.board.add_scalar(name.replace("@", "_at_"), value, step)
-
-    def _publish(self) -> None:
-        if not self.run.is_local:
-            self.board.flush()
-            (self.run / "tensorboard").create()
-            fs.copy_files(str(self.local), self.run.path, destination_filesystem=self.run.filesystem)
+                summary = scalar(name.replace("@", "_at_"), value)
+                self.board.write_event(Event(wall_time=time.time(), step=step, summary=summary))

@@ -15,7 +15,8 @@ import pyarrow as pa
 import torch
 from torch import Tensor
 
-from tncn_dist.errors import DataError, RunError
+from tncn_dist.errors import DataError
+from tncn_dist.runs.folder import writing_to
 from tncn_dist.storage import Folder, check_version, checksum
 
 FORMAT_VERSION = 1
@@ -38,7 +39,7 @@ def prefixed(**groups: Mapping[str, Tensor]) -> dict[str, Tensor]:
 
 
 def write(folder: Folder, name: str, tensors: Mapping[str, Tensor], note: dict[str, Any]) -> None:
-    try:
+    with writing_to(folder / name):
         folder.create()
         with folder.writing(name) as file:
             entries = {}
@@ -51,8 +52,6 @@ def write(folder: Folder, name: str, tensors: Mapping[str, Tensor], note: dict[s
                 entries[key] = {**_describe(tensor), "offset": offset, "bytes": tensor.nbytes, "crc32": crc}
             index = json.dumps({"format_version": FORMAT_VERSION, "note": note, "tensors": entries}).encode()
             file.write(index + TAIL.pack(len(index), checksum(index), MAGIC))
-    except OSError as error:
-        raise RunError(f"cannot write {folder / name}: {error}") from None
 
 
 class DamagedFile(DataError):

@@ -13,6 +13,14 @@ Record = dict[str, Any]
 Listener = Callable[[Record], None]
 
 
+def note(message: str) -> Record:
+    return {"event": "note", "message": message}
+
+
+def warning(message: str) -> Record:
+    return {"event": "warning", "message": message}
+
+
 class Channel(Protocol):
     def emit(self, record: Record) -> None:
         """Pass on a line of the run's log. Only worker 0 is heard."""

@@ -6,18 +6,19 @@ Replicas are identical, so worker 0 writes for all, and any number of workers ca
 import contextlib
 import dataclasses
 import re
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from tncn_dist.errors import DataError, RunError
+from tncn_dist.errors import DataError, RunError, TncnError
 from tncn_dist.evaluation.evaluator import Evaluator
 from tncn_dist.runs import tensor_file
-from tncn_dist.runs.folder import CHECKPOINTS
+from tncn_dist.runs.folder import CHECKPOINTS, MODEL, writing_to
 from tncn_dist.runs.tensor_file import DamagedFile, TensorFile, prefixed
 from tncn_dist.storage import Folder
 from tncn_dist.tensors import digest
-from tncn_dist.training.channel import Channel
+from tncn_dist.training.channel import Channel, warning
 from tncn_dist.training.position import Position
 from tncn_dist.training.replica import Replica
 
@@ -35,19 +36,18 @@ def snapshot_name(epoch: int, stage: str) -> str:
 
 class Checkpoints:
     def __init__(self, run: Folder, replica: Replica, channel: Channel) -> None:
-        self.folder, self.replica, self.group, self.channel = (
-            run / CHECKPOINTS,
-            replica,
-            replica.group,
-            channel,
-        )
+        self.run, self.folder = run, run / CHECKPOINTS
+        self.replica, self.group, self.channel = replica, replica.group, channel
         self.serial = 0
+        self._passed_over = range(0)  #: Newer than the one that was restored: damaged, or of no more use.
         self._restored: TensorFile | None = None
 
     def restore(self) -> Position:
         """Load the newest checkpoint that is whole; with none at all, start from the beginning."""
-        self.serial = self.group.first_workers(max(self._serials(), default=0))
-        chosen = self.group.first_workers(self._choose() if self.group.rank == 0 else 0)
+        self._on_first_worker(self._remove_partial_files)
+        self.serial = self._on_first_worker(lambda: max(self._serials(), default=0))
+        chosen = self._on_first_worker(self._choose)
+        self._passed_over = range(chosen + 1, self.serial + 1)
         if not chosen:
             return Position()
         self._restored = file = TensorFile(self.folder / _name(chosen), STATE)
@@ -76,19 +76,19 @@ class Checkpoints:
             tensors |= prefixed(evaluator=evaluator.state_dict())
         self.serial += 1
         folder = self.folder / _name(self.serial)
-        if self.group.rank == 0:
+
+        def write() -> None:
             tensor_file.write(folder, STATE, tensors, {"position": dataclasses.asdict(at)})
             self._prune(at)
-        self.group.first_workers(0)
+
+        self._on_first_worker(write)
         self.channel.checkpointed(folder)
         self.channel.emit({"event": "checkpoint", "path": str(folder), "epoch": at.epoch, "phase": at.phase})
 
     def save_snapshot(self, folder: Folder, name: str) -> None:
         tensors = self.replica.snapshot()
         self.check_identical(tensors)
-        if self.group.rank == 0:
-            tensor_file.write(folder, name, tensors, {})
-        self.group.first_workers(0)
+        self._on_first_worker(lambda: tensor_file.write(folder, name, tensors, {}))
 
     def load_snapshot(self, name: str) -> None:
         TensorFile(self.folder, name).read_into(self.replica.snapshot())
@@ -104,6 +104,30 @@ class Checkpoints:
                     f"the workers' replicas have drifted apart in {', '.join(drifted[:3])}: check that all "
                     "have the same kind of device and the same libraries, then --resume"
                 )
+
+    def _on_first_worker(self, action: Callable[[], int | None]) -> int:
+        """Worker 0 acts, and all get its number or its error, so that none is left waiting."""
+        number, failure = 0, b""
+        if self.group.rank == 0:
+            try:
+                with writing_to(self.folder):
+                    number = action() or 0
+            except TncnError as error:
+                failure = bytes([isinstance(error, DataError)]) + str(error).encode(errors="replace")
+        number = self.group.first_workers(-len(failure) if failure else number)
+        if number >= 0:
+            return number
+        sent = torch.tensor(list(failure.ljust(-number)), device=self.group.device)
+        is_data, *message = self.group.gather(sent)[0]
+        raise (DataError if is_data else RunError)(bytes(message).decode())
+
+    def _remove_partial_files(self) -> None:
+        """A writer that was killed leaves them, and they can be as large as the state."""
+        numbered = [self.folder / _name(serial) for serial in self._serials()]
+        for folder in (self.run, self.run / MODEL, self.folder, *numbered):
+            for name in folder.names():
+                if re.fullmatch(r"\..*\.partial", name):
+                    folder.filesystem.delete_file(folder.file(name))
 
     def _live_state(self, at: Position) -> dict[str, Tensor]:
         replica = self.replica
@@ -132,8 +156,9 @@ class Checkpoints:
                     TensorFile(self.folder, name).verify()
                 return serial
             except DamagedFile as error:
-                damage.append(str(error))
-                self.channel.emit({"event": "warning", "message": f"{error}; trying the checkpoint before"})
+                if str(error) not in damage:  # several checkpoints may need one damaged snapshot
+                    damage.append(str(error))
+                    self.channel.emit(warning(f"{error}; trying the checkpoint before"))
         if damage:
             raise DataError(f"no checkpoint is whole ({damage[0]}): remove {self.folder} to start again")
         return 0
@@ -146,13 +171,14 @@ class Checkpoints:
             with contextlib.suppress(DamagedFile):
                 stored = Position(**TensorFile(folder, STATE).note["position"])
                 is_latest_end = stored.between_epochs and not any(other.between_epochs for other in kept)
-                if is_latest_end or len(kept) < self.replica.config.faults.keep_checkpoints:
+                is_recent = len(kept) < self.replica.config.faults.keep_checkpoints
+                if (is_latest_end or is_recent) and serial not in self._passed_over:
                     kept.append(stored)
                     continue
             folder.delete()
         needed = {name for position in (at, *kept) for name in _snapshots_of(position)}
         for name in self.folder.names():
-            if re.fullmatch(r"epoch-.*\.tensors|\.epoch-.*\.partial", name) and name not in needed:
+            if re.fullmatch(r"epoch-.*\.tensors", name) and name not in needed:
                 self.folder.filesystem.delete_file(self.folder.file(name))
 
 

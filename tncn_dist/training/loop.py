@@ -44,7 +44,8 @@ def train(job: Job, group: Group, channel: Channel) -> dict[str, Any]:
         test = evaluation_pass(supervisor, checkpoints)
     else:  # prediction still starts from the end of the stream
         rest = replica.shards.manifest.split("test")[at.batches * config.eval.batch_size :]
-        for events in replica.shards.events(rest, config.eval.batch_size):
+        batches = replica.shards.events(rest, config.eval.batch_size)
+        for events in supervisor.watch(batches, config.eval.batch_size, Evaluator.SUMS, None):
             replica.model.observe(replica.history.open(events))
 
     checkpoints.save_snapshot(run / MODEL, FINAL)

@@ -1,7 +1,9 @@
 """What a finished run leaves behind: `results.json` and the model's folder."""
 
+import contextlib
 import dataclasses
 import platform
+import shutil
 from importlib import metadata
 from typing import Any
 
@@ -9,8 +11,7 @@ import pyarrow.parquet as pq
 
 from tncn_dist import __version__
 from tncn_dist.config import Config
-from tncn_dist.errors import RunError
-from tncn_dist.runs.folder import FORMAT_VERSION, MODEL, NODES, RESULTS, TRAINED, Job
+from tncn_dist.runs.folder import FORMAT_VERSION, MODEL, NODES, RESULTS, TRAINED, Job, writing_to
 from tncn_dist.storage import Folder
 from tncn_dist.training.position import Position
 from tncn_dist.training.replica import Replica
@@ -28,8 +29,10 @@ def protocol_of(config: Config) -> dict[str, Any]:
 
 def summarise(job: Job, replica: Replica, at: Position, test: dict[str, Any] | None) -> dict[str, Any]:
     manifest, history = replica.shards.manifest, replica.history
-    libraries = {package.name: package.version for package in metadata.distributions()}
-    names = ("torch", "ray", "pyarrow", "numpy", "deepspeed", "torch_sparse")
+    versions = {"tncn-dist": __version__, "python": platform.python_version()}
+    for name in ("torch", "ray", "pyarrow", "numpy", "deepspeed", "torch_sparse"):
+        with contextlib.suppress(metadata.PackageNotFoundError):
+            versions[name] = metadata.version(name)
     return {
         "format_version": FORMAT_VERSION,
         "model": job.config.model.name,
@@ -49,21 +52,16 @@ def summarise(job: Job, replica: Replica, at: Position, test: dict[str, Any] | N
         "workers": replica.group.size,
         "device": replica.group.device.type,
         "config": dataclasses.asdict(job.config),
-        "versions": {
-            "tncn-dist": __version__,
-            "python": platform.python_version(),
-            **{name: libraries[name] for name in names if name in libraries},
-        },
+        "versions": versions,
     }
 
 
 def store(run: Folder, replica: Replica, best_trained: str, summary: dict[str, Any]) -> None:
     """`results.json` comes last: a run that has it is complete."""
     model = run / MODEL
-    try:
-        run.filesystem.copy_file(best_trained, model.file(TRAINED))
+    with writing_to(run):
+        with run.filesystem.open_input_file(best_trained) as source, model.writing(TRAINED) as file:
+            shutil.copyfileobj(source, file, 1 << 24)
         with model.writing(NODES) as file:
             pq.write_table(replica.shards.nodes(), file, write_page_checksum=True)
         run.write_json(RESULTS, summary)
-    except OSError as error:
-        raise RunError(f"cannot write to {run}: {error}") from None

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from tncn_dist.errors import Interrupted, RunError
 from tncn_dist.tensors import digest
-from tncn_dist.training.channel import Channel
+from tncn_dist.training.channel import Channel, warning
 from tncn_dist.training.position import Position
 from tncn_dist.training.replica import Replica
 
@@ -134,13 +134,8 @@ class Supervisor:
         record = {"event": "progress", "epoch": at.epoch, "phase": at.phase, "done": done, "total": total}
         loss = {"loss": self.mean_loss()} if at.phase == "train" and self.replica.trainer else {}
         self.channel.emit({**record, "steps": at.steps, **loss, **at.costs})
-        if (
-            "pairs" in history.tables
-            and not self._warned
-            and int(history.pairs.forgotten) > history.pairs.absent // 1000
-        ):
-            self._warned = True
-            message = (
-                "the pair table is full and forgets its stalest pairs: raise model.max_pairs to keep all"
-            )
-            self.channel.emit({"event": "warning", "message": message})
+        if "pairs" in history.tables and not self._warned:
+            self._warned = int(history.pairs.forgotten) > history.pairs.absent // 1000
+            if self._warned:
+                advice = "raise model.max_pairs to keep all"
+                self.channel.emit(warning(f"the pair table is full and forgets its stalest pairs: {advice}"))

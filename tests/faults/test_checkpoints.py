@@ -1,0 +1,87 @@
+"""When checkpoints are written, which are kept, and which state the test starts from."""
+
+import torch
+
+from tests.faults.support import (
+    Recorder,
+    assert_same,
+    checkpoints_of,
+    job_of,
+    train_on,
+    train_until,
+    undisturbed,
+)
+from tests.support import CPU
+from tncn_dist.distributed.group import Group
+from tncn_dist.evaluation.evaluator import Evaluator
+from tncn_dist.runs.tensor_file import prefixed
+from tncn_dist.training import loop
+
+
+def test_minutes_give_checkpoints_inside_an_epoch(shards, tmp_path):
+    def phases(minutes):
+        settings = {"faults.checkpoint_steps": 0, "faults.checkpoint_minutes": minutes, "train.epochs": 1}
+        channel = Recorder()
+        loop.train(job_of(shards, tmp_path / str(minutes), settings), Group(CPU), channel)
+        return {(record["epoch"], record["phase"]) for record in channel.of("checkpoint")}
+
+    assert phases(0) == phases(10) == {(2, "train")}
+    assert phases(1e-9) == {(1, "train"), (1, "val"), (2, "train"), (2, "test")}
+
+
+def test_only_the_last_few_are_kept(shards, tmp_path):
+    train_until(job_of(shards, tmp_path, {"faults.keep_checkpoints": 2, "train.epochs": 3}), 3, "val")
+    serials = [int(file.parent.name[-6:]) for file in checkpoints_of(tmp_path)]
+    assert serials == [10, 13, 14]  # the end of epoch 2, and the last two
+
+
+def test_checkpoint_after_the_last_batch_of_a_pass(shards, tmp_path):
+    settings = {"faults.checkpoint_steps": 5, "faults.keep_checkpoints": 99}
+    train_on(1, job_of(shards, tmp_path, settings))
+    for file in checkpoints_of(tmp_path)[3:]:
+        file.unlink()
+    results = train_on(1, job_of(shards, tmp_path, settings))
+    assert [(record["phase"], record["batches"]) for record in results["resumed"]] == [("val", 5)]
+    assert_same(results, undisturbed(1, shards))
+
+
+def test_untrained_rule_resumes(shards, tmp_path):
+    settings = {"model.name": "recency"}
+    train_until(job_of(shards, tmp_path, settings), 1, "val")
+    results = train_on(1, job_of(shards, tmp_path, settings))
+    assert results["resumed"][0]["phase"] == "val"
+    assert_same(results, undisturbed(1, shards, settings))
+
+
+def test_test_starts_from_the_state_of_the_best_epoch(shards, tmp_path, monkeypatch):
+    """Validation is made to peak at epoch 2, and the run is stopped and resumed in between."""
+    scores, validated, tested = iter([0.1, 0.9, 0.5, 0.4]), [], []
+    step, result = Evaluator.step, Evaluator.result
+
+    def state(evaluator):
+        live = prefixed(model=evaluator.model.state_dict(), history=evaluator.history.state_dict())
+        return {name: tensor.clone() for name, tensor in live.items()}
+
+    def is_test(evaluator):
+        return evaluator.span == evaluator.shards.manifest.split("test")
+
+    def watched_step(self, *args):
+        if is_test(self) and not tested:
+            tested.append(state(self))
+        return step(self, *args)
+
+    def scripted_result(self, sums):
+        if is_test(self):
+            return result(self, sums)
+        validated.append(state(self))
+        return result(self, sums) | {"mrr": next(scores)}
+
+    monkeypatch.setattr(Evaluator, "step", watched_step)
+    monkeypatch.setattr(Evaluator, "result", scripted_result)
+    job = job_of(shards, tmp_path, {"train.epochs": 9, "train.patience": 2})
+    train_until(job, 4, "train")
+    results = train_on(1, job)
+
+    assert (results["best_epoch"], len(results["epochs"]), results["val"]["mrr"]) == (2, 4, 0.9)
+    torch.testing.assert_close(tested[0], validated[1], rtol=0, atol=0)
+    assert not torch.equal(*(validated[i]["history.memory.vectors"] for i in (1, 3)))
