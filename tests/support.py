@@ -59,7 +59,9 @@ def model_after(config, info, events, size=20):
     """An untrained model and its history of the events."""
     model = build_model(config, info, CPU)
     if info.node_dim:
-        model.set_node_features(np.random.default_rng(0).normal(size=(info.num_nodes, info.node_dim)).astype("f"))
+        model.set_node_features(
+            np.random.default_rng(0).normal(size=(info.num_nodes, info.node_dim)).astype("f")
+        )
     history = model.new_history(CPU)
     for some in batches(events, size):
         model.observe(history.open(some))
@@ -78,7 +80,9 @@ def as_table(events):
 
 
 def make_shards(out, events):
-    return tncn_dist.prepare(as_table(events), out, features=[f"x{i}" for i in range(events.features.shape[1])])
+    return tncn_dist.prepare(
+        as_table(events), out, features=[f"x{i}" for i in range(events.features.shape[1])]
+    )
 
 
 def _worker(function, args, rank, size, folder, timeout):
@@ -97,7 +101,9 @@ def start_workers(size, folder, function, *args, timeout=60):
     """Processes that each run `function(group, *args)` and leave its outcome in `folder`."""
     context = multiprocessing.get_context("forkserver")  # PyTorch is imported once for all tests
     context.set_forkserver_preload(["tests.support", "tncn_dist.training.loop", "torch._dynamo"])
-    workers = [context.Process(target=_worker, args=(function, args, r, size, folder, timeout)) for r in range(size)]
+    workers = [
+        context.Process(target=_worker, args=(function, args, r, size, folder, timeout)) for r in range(size)
+    ]
     for worker in workers:
         worker.start()
     return workers

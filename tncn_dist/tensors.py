@@ -10,7 +10,7 @@ from torch import Tensor
 
 def take(table: Tensor, index: Tensor) -> Tensor:
     """`table[index]` for an index of any shape, by the gather that is fastest on CPU and CUDA."""
-    return table.index_select(0, index.reshape(-1)).view(*index.shape, *table.shape[1:])
+    return table.index_select(0, index.reshape(-1)).view(index.shape + table.shape[1:])
 
 
 def positions(like: Tensor) -> Tensor:

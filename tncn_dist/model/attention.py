@@ -1,7 +1,11 @@
 """PyG's `TransformerConv` for rows of fixed width, with no matrix product per neighbour."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor, nn
+
+from tncn_dist.model.slots import Slots
 
 
 class RowAttention(nn.Module):
@@ -18,28 +22,33 @@ class RowAttention(nn.Module):
         self.value = nn.Linear(node_dim, out_dim)
         self.edge = nn.Linear(edge_dim, out_dim, bias=False)
 
-    def forward(self, centre: Tensor, slots: Tensor, filled: Tensor, dropout: Tensor | None = None) -> Tensor:
+    def forward(
+        self, centre: Tensor, slots: list[Slots], filled: Tensor, dropout: Tensor | None = None
+    ) -> Tensor:
         """Embed n nodes.
 
         Args:
             centre: [n, node_dim].
-            slots: [n, K, node_dim + edge_dim], each neighbour beside its edge.
+            slots: Side by side, [n, K, node_dim + edge_dim]: each neighbour, then its edge.
             filled: bool [n, K].
-            dropout: [n, heads, K], a factor for each attention weight.
+            dropout: [heads, n, K], a factor for each attention weight.
         """
-        heads, width = self.heads, self.head_dim
-        key = torch.cat([self.key.weight, self.edge.weight], 1).view(heads, width, -1)
-        value = torch.cat([self.value.weight, self.edge.weight], 1).view(heads, width, -1)
-        query, skip = self.centre(centre).chunk(2, 1)
+        heads, width, widths = self.heads, self.head_dim, [part.width for part in slots]
+        keys, values = self._with_edge(self.key, widths), self._with_edge(self.value, widths)
+        query, out = self.centre(centre).view(-1, 2, heads, width).permute(1, 2, 0, 3).unbind()
 
-        probe = torch.bmm(query.unflatten(1, (heads, width)).transpose(0, 1), key)  # [heads, n, slot]
-        logits = torch.bmm(probe.transpose(0, 1), slots.mT).float() * width**-0.5  # [n, heads, K]
-        filled = filled.unsqueeze(1)
+        terms = [part.dots(torch.bmm(query, key)) for part, key in zip(slots, keys, strict=True)]
+        logits = torch.where(filled, sum(terms[1:], terms[0]).float() * width**-0.5, -1e30)  # [heads, n, K]
         # A softmax over a short last dimension is slow on CPU, so K goes first for it.
-        weights = logits.masked_fill(~filled, -1e30).permute(2, 0, 1).softmax(0).permute(1, 2, 0)
+        weights = logits.permute(2, 0, 1).softmax(0).permute(1, 2, 0)
         weights = (weights * (filled if dropout is None else filled * dropout)).contiguous()
 
-        pooled = torch.bmm(weights, slots)  # [n, heads, slot]
-        out = torch.bmm(pooled.transpose(0, 1), value.mT).transpose(0, 1)  # [n, heads, width]
-        out = out + weights.sum(2, keepdim=True) * self.value.bias.view(heads, width)
-        return (skip.unflatten(1, (heads, width)) + out).flatten(1)
+        out = torch.addcmul(out, weights.sum(2, keepdim=True), self.value.bias.view(heads, 1, width))
+        for part, value in zip(slots, values, strict=True):
+            out = torch.baddbmm(out, part.sums(weights), value.mT)
+        return out.transpose(0, 1).flatten(1)
+
+    def _with_edge(self, layer: nn.Linear, widths: list[int]) -> Sequence[Tensor]:
+        """The map of a whole slot, [heads, head_dim, width] for each of its parts."""
+        weight = torch.cat([layer.weight, self.edge.weight], 1).view(self.heads, self.head_dim, -1)
+        return weight.split(widths, 2) if len(widths) > 1 else [weight]

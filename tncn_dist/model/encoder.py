@@ -8,6 +8,7 @@ from tncn_dist.config import ModelConfig
 from tncn_dist.events import StreamInfo
 from tncn_dist.model.attention import RowAttention
 from tncn_dist.model.memory_cell import MemoryCell
+from tncn_dist.model.slots import Dense, InTable, Slots
 from tncn_dist.model.time_encoding import FixedCosine, LearnedCosine, LogAge
 from tncn_dist.state.history import History
 from tncn_dist.state.memory import Messages
@@ -60,8 +61,7 @@ class Encoder(nn.Module):
     ) -> Tensor:
         """Embed `nodes` [n], given their own memory and rows. Neighbours are read as they are stored."""
         now = clock.unsqueeze(1) if self.by_age else take(history.memory.last_update, rows.ids)
-        slots = self._vector(take(history.memory.vectors, rows.ids), rows.ids)
-        slots = torch.cat([slots, self.time(now - rows.times), self._edge(rows.features)], 2)
+        slots = self._slots(history.memory.vectors, rows, now - rows.times)
         return self.attention(self._vector(memory, nodes), slots, rows.ids != self.empty, dropout)
 
     def pool(self, history: History, nodes: Tensor, weights: Tensor, offsets: Tensor) -> Tensor:
@@ -71,6 +71,20 @@ class Encoder(nn.Module):
             F.embedding_bag(nodes.long(), t, offsets, mode="sum", per_sample_weights=weights) for t in tables
         ]
         return torch.cat(sums, 1) if len(sums) > 1 else sums[0]
+
+    def _slots(self, memory: Tensor, rows: Rows, gap: Tensor) -> list[Slots]:
+        edge = self._edge(rows.features)
+        if torch.is_grad_enabled() or not memory.is_cpu:
+            return [
+                Dense(torch.cat([self._vector(take(memory, rows.ids), rows.ids), self.time(gap), edge], 2))
+            ]
+        heads = self.attention.heads
+        slots: list[Slots] = [InTable(table, rows.ids, heads) for table in (memory, self.node_features)]
+        if isinstance(self.time, FixedCosine):
+            slots += [InTable(self.time.table, self.time.rows(gap), heads), Dense(edge)]
+        else:
+            slots.append(Dense(torch.cat([self.time(gap), edge], 2)))
+        return [part for part in slots if part.width]
 
     def _vector(self, memory: Tensor, nodes: Tensor) -> Tensor:
         return (

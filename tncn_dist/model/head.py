@@ -43,15 +43,22 @@ class Head(nn.Module):
         for hop, block, layer in zip(self.blocks, blocks, self.by_block, strict=True):
             if isinstance(block, Entries):
                 live, vectors = self._pooled(block, hidden.shape[0], pool, fixed_shapes)
+                term = layer(vectors)
             else:
                 live = keep(block, fixed_shapes)
                 weight = take(block, live).float().unsqueeze(1)
-                end = take(u, live // v.shape[1]) if hop[0] == 0 else take(v.flatten(0, 1), live)
-                vectors = end * (weight.log1p() if self.scaled else weight)
-            term = layer(vectors)
+                weight = weight.log1p() if self.scaled else weight
+                if hop[0] == 0 and u.shape[0] < live.shape[0]:  # once a source is less than once a pair
+                    term = take(layer(u), live // v.shape[1]).mul_(weight)
+                else:
+                    end = take(u, live // v.shape[1]) if hop[0] == 0 else take(v.flatten(0, 1), live)
+                    term = layer(end * weight)
             hidden = hidden + term if fixed_shapes else hidden.index_add_(0, live, term)
-        # In float32 and row by row: candidates with equal inputs must tie, and close ones must not.
-        return ((hidden.relu_() * self.out.weight).sum(1) + self.out.bias).view(v.shape[:2])
+        # In float32, and not by a matrix product, whose rounding differs from row to row: candidates
+        # with equal inputs must tie, and close ones must not.
+        hidden = hidden.relu_().float()
+        hidden = hidden * self.out.weight if hidden.requires_grad else hidden.mul_(self.out.weight)
+        return (hidden.sum(1) + self.out.bias).view(v.shape[:2])
 
     def _pooled(self, block: Entries, pairs: int, pool: Pool, fixed_shapes: bool) -> tuple[Tensor, Tensor]:
         bounds = torch.searchsorted(block.row, torch.arange(pairs + 1, device=block.row.device))

@@ -6,21 +6,34 @@ import torch
 from torch import Tensor, nn
 
 from tncn_dist.events import StreamInfo
+from tncn_dist.tensors import take
+
+# A gap's code is its float32 without the last 14 bits: the exponent and nine bits of the mantissa.
+_DROPPED_BITS = 14
+_CODE_OF_ONE = 127 << 9
 
 
 class FixedCosine(nn.Module):
-    """cos(w * seconds) for w from 1 down to 1e-9."""
+    """cos(w * seconds) for w from 1 down to 1e-9, of the gap cut to ten significant bits.
 
-    turns: Tensor
+    A gap of up to 1,024 ticks is exact, and a longer one is at most 0.2% short. That leaves few enough
+    gaps for a table, and reading a row costs a tenth of computing it.
+    """
+
+    table: Tensor
 
     def __init__(self, dim: int, info: StreamInfo) -> None:
         super().__init__()
-        per_tick = torch.logspace(0, -9, dim, dtype=torch.float64) / (2 * math.pi * info.ticks_per_second)
-        self.register_buffer("turns", per_tick.float(), persistent=False)
+        codes = torch.arange(_CODE_OF_ONE, _CODE_OF_ONE + (63 << 9) + 1, dtype=torch.int32)
+        gaps = torch.cat([torch.zeros(1), (codes << _DROPPED_BITS).view(torch.float32)])
+        per_tick = torch.logspace(0, -9, dim, dtype=torch.float64) / info.ticks_per_second
+        self.register_buffer("table", torch.outer(gaps.double(), per_tick).cos_().float(), persistent=False)
+
+    def rows(self, gap: Tensor) -> Tensor:
+        return (gap.abs().float().view(torch.int32) >> _DROPPED_BITS).sub_(_CODE_OF_ONE - 1).clamp_(min=0)
 
     def forward(self, gap: Tensor) -> Tensor:
-        # Dropping whole turns first keeps cos() off its slow path for large angles.
-        return (gap.float().unsqueeze(-1) * self.turns).frac_().mul_(2 * math.pi).cos_()
+        return take(self.table, self.rows(gap))
 
 
 class LearnedCosine(nn.Module):

@@ -25,7 +25,7 @@ from tncn_dist.tensors import positions, take
 
 RECENCY_DIM = 64
 #: Nodes and pairs that are scored at a time: what a CPU's cache holds, and what keeps a GPU busy.
-CPU_CHUNKS = (512, 4608)
+CPU_CHUNKS = (768, 4608)
 GPU_CHUNKS = (65536, 262144)
 
 
@@ -85,7 +85,7 @@ class TNCN(LinkModel):
     ) -> Tensor:
         """Logits [b, C] for training: with dropout, and with a gradient through the end points' memory."""
         with self.autocast(query.src.device):
-            nodes, cutoff, place = self._end_points(query, distinct=not fixed_shapes)
+            nodes, cutoff, place = self._end_points(view, query, distinct=not fixed_shapes)
             rows = view.rows(nodes, cutoff)
             memory = self.encoder.remember(pending.read(nodes))
             dropout = self._dropout(nodes, cutoff, salt) if self.config.dropout else None
@@ -97,7 +97,7 @@ class TNCN(LinkModel):
         node_chunk, pair_chunk = GPU_CHUNKS if query.src.is_cuda else CPU_CHUNKS
         pair_chunk //= self.config.neighbors ** max(self.depth - 2, 0)
         with self.autocast(query.src.device):
-            nodes, cutoff, place = self._end_points(query, distinct=True)
+            nodes, cutoff, place = self._end_points(view, query, distinct=True)
             ids = view.neighbors(nodes, cutoff)
             # Nodes with equally many events share a chunk, which then leaves out its empty slots.
             degree, order = (ids != self.info.num_nodes).sum(1).sort()
@@ -123,11 +123,14 @@ class TNCN(LinkModel):
             memory = self.encoder.remember(batch.history.memory.messages(batch.window))
         batch.commit(memory, batch.new_rows(slice(None)))
 
-    def _end_points(self, query: Query, distinct: bool) -> EndPoints:
+    def _end_points(self, view: View, query: Query, distinct: bool) -> EndPoints:
         keys, stride = torch.cat([query.src.unsqueeze(1), query.candidates], 1), self.info.num_nodes + 1
-        if query.cutoff is not None:
-            keys = keys + query.cutoff.unsqueeze(1) * stride
+        nodes, cutoff = keys, None if query.cutoff is None else query.cutoff.unsqueeze(1)
+        if cutoff is not None:
+            keys = keys + cutoff * stride
         if distinct:
+            if not self.info.node_dim:  # nodes without events are then all alike
+                keys = keys.masked_fill(view.is_unseen(nodes, cutoff), self.info.num_nodes)
             keys, place = keys.unique(return_inverse=True)
         else:
             keys, place = keys.view(-1), positions(keys.view(-1)).view_as(keys)
@@ -141,8 +144,8 @@ class TNCN(LinkModel):
         """Keyed by node and step, so a node has the same mask on whichever worker embeds it."""
         heads, width, rate = self.config.heads, self.config.neighbors, self.config.dropout
         keys = nodes if cutoff is None else nodes + cutoff * (self.info.num_nodes + 1)
-        slots = torch.arange(heads * width, device=nodes.device).view(heads, width)
-        luck = keyed.draw(salt, slots.add(keys.view(-1, 1, 1), alpha=heads * width))
+        slots = torch.arange(heads * width, device=nodes.device).view(heads, 1, width)
+        luck = keyed.draw(salt, slots.add(keys.unsqueeze(1), alpha=heads * width))
         return (luck >= int(rate * 2**keyed.BITS)) / (1 - rate)
 
     def _logits(

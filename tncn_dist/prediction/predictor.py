@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from data_prep.edgelist import later
+from data_prep.edgelist.ids import normal_id
 from tncn_dist.config_loading import with_settings
 from tncn_dist.data.shards import feature_matrix, stream_info
 from tncn_dist.errors import DataError, UserError
@@ -33,7 +34,9 @@ CANDIDATES, SOURCES = 4096, 64  # scored at a time
 def _names(ids: Id | Iterable[Id]) -> list[str]:
     if isinstance(ids, Tensor | np.ndarray):
         ids = ids.tolist()
-    return [str(name) for name in ([ids] if isinstance(ids, str) or not isinstance(ids, Iterable) else ids)]
+    return [
+        normal_id(name) for name in ([ids] if isinstance(ids, str) or not isinstance(ids, Iterable) else ids)
+    ]
 
 
 def _device(name: str) -> torch.device:

@@ -75,6 +75,10 @@ class View:
     def neighbors(self, nodes: Tensor, cutoff: Tensor | None) -> Tensor:
         return take(self.history.neighbors.ids, nodes)
 
+    def is_unseen(self, nodes: Tensor, cutoff: Tensor | None) -> Tensor:
+        ids = self.history.neighbors.ids
+        return take(ids.view(-1), nodes * ids.shape[1]) == ids.shape[0] - 1
+
     def node_activity(self, keys: Tensor, cutoff: Tensor | None) -> Activity:
         return self.history.activity.read(keys)
 
@@ -109,6 +113,10 @@ class Batch(View):
         if cutoff is None:
             return super().neighbors(nodes, cutoff)
         return self.history.neighbors.ids_with(self.window, nodes, *self.window.nodes.visible(nodes, cutoff))
+
+    def is_unseen(self, nodes: Tensor, cutoff: Tensor | None) -> Tensor:
+        stored = super().is_unseen(nodes, cutoff)
+        return stored if cutoff is None else stored & (self.window.nodes.visible(nodes, cutoff)[1] == 0)
 
     def node_activity(self, keys: Tensor, cutoff: Tensor | None) -> Activity:
         stored = super().node_activity(keys, cutoff)

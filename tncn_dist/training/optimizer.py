@@ -40,7 +40,7 @@ class FlatAdam:
         self.weights = parameters_to_vector(self.parameters).detach()
         vector_to_parameters(self.weights, self.parameters)  # the parameters become views of it
         self.weights.grad = self.gradient = torch.zeros_like(self.weights)
-        self.adam = torch.optim.Adam([self.weights], fused=group.device.type in ("cpu", "cuda"))
+        self.adam = torch.optim.Adam([self.weights], fused=True)
         self.adam.state[self.weights] = {name: torch.zeros_like(self.weights) for name in MOMENTS}
         self.adam.state[self.weights]["step"] = torch.zeros((), device=group.device)
 

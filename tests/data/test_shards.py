@@ -1,0 +1,26 @@
+import numpy as np
+import pyarrow as pa
+import pytest
+
+from tests.support import random_events
+from tncn_dist.data.shards import Shards, padded
+from tncn_dist.events import Events
+
+
+@pytest.mark.parametrize(
+    ("span", "size"), [(range(3000), 200), (range(123, 2500), 1000), (range(2999, 3000), 7), (range(5, 5), 3)]
+)
+def test_batches_are_counted_from_the_start_of_the_span(shards, span, size):
+    stream, written = Shards(shards), random_events(0, 3000, 120)[span.start : span.stop]
+    found = list(stream.events(span, size))
+    assert [int(batch.index[0]) for batch in found] == list(span[::size])
+    if span:
+        events, names = Events.join(found), np.array(stream.nodes()["id"].to_pylist())
+        assert names[events.dst].tolist() == [f"n{node}" for node in written.dst]
+        np.testing.assert_array_equal(events.t + stream.manifest.first_time, written.t)
+        np.testing.assert_array_equal(events.features, written.features)
+
+
+def test_ragged_negatives_are_padded_with_minus_one():
+    lists = pa.array([[9], [1, 2, 3], [], [4]], pa.list_(pa.int32()))
+    assert padded(lists[1:]).tolist() == [[1, 2, 3], [-1, -1, -1], [4, -1, -1]]

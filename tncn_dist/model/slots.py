@@ -1,0 +1,60 @@
+"""The vectors in n rows of K slots, and the two things that attention does with them."""
+
+import warnings
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from tncn_dist.tensors import take
+
+warnings.filterwarnings("ignore", "Sparse (CSR tensor support is in beta|invariant checks are implicitly)")
+
+
+class Dense:
+    """Vectors [n, K, width] that have been gathered or computed."""
+
+    def __init__(self, vectors: Tensor) -> None:
+        self.vectors, self.width = vectors, vectors.shape[2]
+
+    def dots(self, probes: Tensor) -> Tensor:
+        """[heads, n, width] to [heads, n, K]."""
+        return torch.bmm(probes.transpose(0, 1), self.vectors.mT).transpose(0, 1)
+
+    def sums(self, weights: Tensor) -> Tensor:
+        """[heads, n, K] to [heads, n, width]."""
+        return torch.bmm(weights.transpose(0, 1), self.vectors).transpose(0, 1)
+
+
+class InTable:
+    """Rows [n, K] of a table, used where they lie: without a copy, and without a gradient.
+
+    This is for scoring on a CPU, where the copy would cost more than the arithmetic.
+    """
+
+    def __init__(self, table: Tensor, rows: Tensor, heads: int) -> None:
+        self.table, self.width, self.shape = table, table.shape[1], (heads, *rows.shape)
+        self.rows = rows.expand(self.shape).reshape(-1)
+        self.starts = torch.arange(
+            0, self.rows.shape[0] + 1, rows.shape[1], dtype=rows.dtype, device=rows.device
+        )
+
+    def dots(self, probes: Tensor) -> Tensor:
+        if self.shape[2] > self.table.shape[0]:  # a sparse row cannot have more entries than columns
+            return Dense(take(self.table, self.rows.view(self.shape)[0])).dots(probes)
+        # The CPU kernel takes one dot product for each entry, so it needs no sorted or distinct columns.
+        probes = probes.flatten(0, 1).float()
+        size, zeros = (probes.shape[0], self.table.shape[0]), probes.new_zeros(self.rows.shape)
+        wanted = torch.sparse_csr_tensor(
+            self.starts, self.rows, zeros, size, device=zeros.device, check_invariants=False
+        )
+        return torch.sparse.sampled_addmm(wanted, probes, self.table.T, out=wanted).values().view(self.shape)
+
+    def sums(self, weights: Tensor) -> Tensor:
+        sums = F.embedding_bag(
+            self.rows, self.table, self.starts[:-1], mode="sum", per_sample_weights=weights.view(-1)
+        )
+        return sums.view(*self.shape[:2], self.width)
+
+
+Slots = Dense | InTable
