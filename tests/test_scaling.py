@@ -1,0 +1,133 @@
+import contextlib
+import json
+
+import pytest
+import torch
+
+from launch.scaling import main
+from tests.support import CPU, SMALL, new_trainer, on_workers, small_config
+from tncn_dist import launcher, scaling, scaling_output
+from tncn_dist.data.shards import Shards
+from tncn_dist.distributed.group import Group
+from tncn_dist.errors import RunError, UserError
+from tncn_dist.training.channel import DirectChannel
+from tncn_dist.training.replica import Replica
+
+SETTINGS = ["--set", *(f"{key}={value}" for key, value in SMALL.items()), "eval.batch_size=50"]
+WORKLOAD = "--batch-size 50 200 --weak-batch-size 40 --train-events 400 --eval-events 200 --warm-batches 1"
+
+
+def run_task(group, task, job):
+    return task(job, group, DirectChannel())
+
+
+@pytest.fixture
+def command(shards, tmp_path, monkeypatch):
+    """The script on plain Gloo processes. It returns the worker counts of its clusters and launches."""
+    calls = []
+
+    def cluster(resources):
+        calls.append(("cluster", resources.workers))
+        return contextlib.nullcontext()
+
+    def launch(task, job, resources, listener, storage):
+        calls.append(("launch", resources.workers))
+        if resources.workers == 1:
+            return run_task(Group(CPU), task, job)
+        return on_workers(resources.workers, run_task, task, job)[0]
+
+    def run(flags):
+        main(["--data", shards, "--out", str(tmp_path), *WORKLOAD.split(), *SETTINGS, *flags.split()])
+        return calls
+
+    monkeypatch.setattr(launcher, "cluster", cluster)
+    monkeypatch.setattr(launcher, "launch", launch)
+    return run
+
+
+def test_two_workers_against_one(command, tmp_path, capsys):
+    assert command("--workers 2 1") == [("cluster", 2), ("launch", 1), ("launch", 2)]
+    results = json.loads((tmp_path / "scaling.json").read_text())
+    assert results["format_version"] == 1 and results["agrees"] is True
+    assert [(r["test"], r["workers"], r["batch_size"], r["events"]) for r in results["rows"]] == [
+        ("strong", 1, 50, 400),
+        ("strong", 2, 50, 400),
+        ("strong", 1, 200, 400),
+        ("strong", 2, 200, 400),
+        ("weak", 1, 40, 400),
+        ("weak", 2, 80, 800),
+        ("evaluation", 1, 50, 200),
+        ("evaluation", 2, 50, 200),
+    ]
+    for one, two in zip(results["rows"][::2], results["rows"][1::2], strict=True):
+        assert two["efficiency"] == pytest.approx(two["events_per_second"] / one["events_per_second"] / 2)
+        assert one["bytes_exchanged"] == 0 < two["bytes_exchanged"]
+        assert two.get("difference", 0) < 1e-5
+    assert sorted(file.name for file in tmp_path.iterdir()) == ["scaling.json", "scaling.md", "scaling.png"]
+    assert (tmp_path / "scaling.md").read_text() in capsys.readouterr().out
+    assert (tmp_path / "scaling.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_disagreement_is_stored_and_fails_the_command(command, tmp_path, monkeypatch):
+    def launch(task, job, resources, listener, storage):
+        rows = run_task(Group(CPU), task, job)
+        for row in rows:
+            row["workers"] = resources.workers
+            if resources.workers == 4 and "loss" in row:
+                row["loss"] *= 1.002 if row["batch_size"] == 200 else 1.0005
+        return rows
+
+    monkeypatch.setattr(launcher, "launch", launch)
+    monkeypatch.setattr(scaling_output, "plot", lambda results: b"")
+    with pytest.raises(RunError, match=r"see 4 workers \(strong, batch 200\)\.$"):
+        command("--workers 1 4 --weak-batch-size 0")
+    assert json.loads((tmp_path / "scaling.json").read_text())["agrees"] is False
+
+
+def test_results_are_replaced_only_on_request(command, tmp_path, monkeypatch):
+    monkeypatch.setattr(scaling_output, "plot", lambda results: b"")
+    (tmp_path / "scaling.md").write_text("earlier")
+    with pytest.raises(UserError, match="--overwrite"):
+        command("--workers 1")
+    assert (tmp_path / "scaling.md").read_text() == "earlier"
+    command("--workers 1 --overwrite --history-events 1000 --batch-size 200 --weak-batch-size 0")
+    table = (tmp_path / "scaling.md").read_text()
+    assert "the first 1,000 of" in table and "no agreement to check" in table
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("", "--gpus --workers is required"),
+        ("--workers 1 1", "distinct"),
+        ("--workers 0 1", "1 or more"),
+        ("--workers 1 --batch-size 0", "--batch-size is 0"),
+        ("--workers 1 --batch-size 2000", "too few to time a batch of 2,000"),
+        ("--workers 1 --model edgebank", "not trained"),
+    ],
+)
+def test_mistakes_are_named(command, flags, message):
+    with pytest.raises(UserError, match=message):
+        command(flags)
+
+
+def test_evaluation_sees_the_whole_training_split_and_leaves_out_the_warm_up(shards, monkeypatch):
+    manifest, config, seen = Shards(shards).manifest, small_config({"eval.batch_size": 50}), []
+    workload = scaling.Workload((100,), 0, 300, 100, 0, 2)
+    evaluation, training = scaling.plan_trials(manifest, config, workload, [1])[1]
+    assert manifest.train_end - 100 < training.history + 500 <= manifest.train_end
+    monkeypatch.setattr(scaling, "SKIM_BATCH", 900)
+    monkeypatch.setattr(scaling, "skim", lambda replica, events: seen.extend(events.index))
+    (row,) = scaling.measure([evaluation], scaling.Job(shards, "", config), Group(CPU), DirectChannel())
+    assert seen == list(range(manifest.train_end)) and row["events"] == 100
+
+
+def test_skimming_leaves_the_tables_that_training_leaves(shards):
+    config = small_config({"model.name": "tncn-plus", "train.lr": 1e-30})
+    replica = Replica(shards, config, Group(CPU))
+    trainer = new_trainer(config, replica.shards.info)
+    for step, events in enumerate(replica.shards.events(range(600), 200)):
+        trainer.step(events, 1, step)
+        scaling.skim(replica, events)
+    torch.testing.assert_close(replica.history.state_dict(), trainer.history.state_dict())
+    torch.testing.assert_close(replica.trainer.tables.state_dict(), trainer.tables.state_dict())

@@ -1,0 +1,258 @@
+"""Strong and weak scaling tests: the trials, what each worker runs, and whether worker counts agree."""
+
+import itertools
+import time
+import uuid
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, dataclass, replace
+from functools import partial
+from typing import Any
+
+import torch
+
+from tncn_dist import __version__, keyed, launcher, scaling_output
+from tncn_dist.config import RULES, Config, Resources
+from tncn_dist.config_loading import with_settings
+from tncn_dist.data.manifest import Manifest
+from tncn_dist.distributed.group import Group
+from tncn_dist.errors import UserError
+from tncn_dist.evaluation.evaluator import Evaluator
+from tncn_dist.evaluation.metrics import rank_metrics
+from tncn_dist.events import Events
+from tncn_dist.runs.display import Display
+from tncn_dist.runs.folder import Job
+from tncn_dist.storage import Folder
+from tncn_dist.training.channel import Channel, Record
+from tncn_dist.training.position import Position
+from tncn_dist.training.replica import Replica
+from tncn_dist.training.results import protocol_of
+from tncn_dist.training.supervisor import Supervisor
+
+FORMAT_VERSION = 1
+SKIM_BATCH = 5000
+LOSS_TOLERANCE, MRR_TOLERANCE = 1e-3, 5e-3  #: Relative, and absolute.
+Row = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Workload:
+    """What is timed. The fields are the flags of launch/scaling.py."""
+
+    #: Global batches of the strong tests.
+    batch_size: Sequence[int] = (200, 3200)
+    #: Events a worker and step in the weak test; 0 leaves it out.
+    weak_batch_size: int = 1600
+    #: Most timed training events of a strong test, and of the weak test's fewest workers.
+    train_events: int = 64_000
+    #: Most timed validation events.
+    eval_events: int = 40_000
+    #: Training events that count as history; 0 is the whole split. Training is timed at their end.
+    history_events: int = 0
+    #: Untimed batches a worker, before each test.
+    warm_batches: int = 3
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One timed stretch. Each starts from the initial weights."""
+
+    test: str  #: "strong", "weak" or "evaluation".
+    batch_size: int  #: Over all workers.
+    history: int  #: Training events that come before the warm-up.
+    warm: int  #: Batches.
+    timed: int  #: Batches.
+
+
+def plan_trials(
+    manifest: Manifest, config: Config, workload: Workload, counts: Sequence[int]
+) -> dict[int, list[Trial]]:
+    """By worker count. The largest batch comes last, since a process's peak memory never falls."""
+    history, warm = (
+        min(workload.history_events or manifest.train_end, manifest.train_end),
+        workload.warm_batches,
+    )
+
+    def batches(asked: int, events: int, size: int, warm: int, what: str) -> int:
+        if events // size <= warm:
+            raise UserError(f"{events:,} events are too few to time a batch of {size:,} after {warm} {what}")
+        return min(max(asked, 1), events // size - warm)
+
+    def training(test: str, size: int, timed: int) -> Trial:
+        return Trial(test, size, (history // size - warm - timed) * size, warm, timed)
+
+    # Workers take turns at evaluation, so the warm-up has to reach the last one.
+    size, turns = config.eval.batch_size, warm * max(counts)
+    advice = "to warm up: lower eval.batch_size or --warm-batches"
+    timed = batches(workload.eval_events // size, len(manifest.split("val")), size, turns, advice)
+    evaluation, strong = Trial("evaluation", size, history, turns, timed), []
+    advice = "to warm up: lower --batch-size, --weak-batch-size or --warm-batches"
+    for size in set(workload.batch_size):
+        timed = batches(workload.train_events // size, history, size, warm, advice)
+        strong.append(training("strong", size, timed))
+    trials = {}
+    for count in sorted(counts):
+        weak = []
+        if each := workload.weak_batch_size:
+            asked = workload.train_events // (each * min(counts))
+            weak = [training("weak", each * count, batches(asked, history, each * max(counts), warm, advice))]
+        trials[count] = [evaluation, *sorted([*strong, *weak], key=lambda trial: trial.batch_size)]
+    return trials
+
+
+def check_request(config: Config, workload: Workload, counts: Sequence[int]) -> None:
+    """The mistakes that show without the data."""
+    if config.model.name in RULES:
+        raise UserError(f"{config.model.name} is not trained: give the scaling test a model")
+    if config.eval.metric != "mrr":
+        raise UserError("the scaling test times evaluation by MRR: add --set eval.metric=mrr")
+    if min(counts) < 1 or len(set(counts)) < len(counts):
+        raise UserError("worker counts must be distinct numbers of 1 or more")
+    for name, value in (asdict(workload) | {"batch_size": min(workload.batch_size)}).items():
+        least = 0 if name in ("weak_batch_size", "history_events") else 1
+        if value < least:
+            raise UserError(f"--{name.replace('_', '-')} is {value}: it must be at least {least}")
+
+
+@torch.no_grad()
+def skim(replica: Replica, events: Events) -> None:
+    """Leave the tables as a training step on these events would, and the weights as they are."""
+    batch, trainer = replica.history.open(events), replica.trainer
+    if trainer is not None:
+        trainer.pending.write(batch.window.nodes.keys, replica.history.memory.messages(batch.window))
+        if trainer.partners is not None:
+            trainer.partners.write(batch.window, keyed.key(replica.config.seed, "partners", 1))
+    replica.model.observe(batch)
+
+
+def measure(trials: Sequence[Trial], job: Job, group: Group, channel: Channel) -> list[Row]:
+    """What every worker runs. The times are worker 0's, and the memory is the largest of any worker."""
+    rows = []
+    for trial in trials:
+        if group.device.type == "cuda":
+            torch.cuda.reset_peak_memory_stats(group.device)
+        rows.append(_run_trial(trial, job, group, channel))
+        channel.emit({"event": "note", "message": scaling_output.progress_line(rows[-1])})
+    return rows
+
+
+def _run_trial(trial: Trial, job: Job, group: Group, channel: Channel) -> Row:
+    """The supervisor of a real run does the timing, so its checks of the replicas run and are counted."""
+    is_training = trial.test != "evaluation"
+    config = with_settings(job.config, {"train.batch_size": trial.batch_size} if is_training else {})
+    replica, at = Replica(job.data, config, group, for_training=is_training), Position()
+    supervisor = Supervisor(replica, at, channel)
+    earlier = itertools.islice(replica.training.batches(SKIM_BATCH), -(-trial.history // SKIM_BATCH))
+    for events in supervisor.watch(earlier, SKIM_BATCH, 1, None):
+        if len(events := events[events.index < trial.history]):
+            skim(replica, events)
+
+    outcome = _train(trial, supervisor) if is_training else _evaluate(trial, supervisor)
+    costs = {key: value for key, value in at.costs.items() if key != "checkpoint_seconds"}
+    return {
+        "test": trial.test,
+        "workers": group.size,
+        "batch_size": trial.batch_size,
+        "history_events": trial.history,
+        "batches": trial.timed,
+        "events": at.events,
+        "events_per_second": at.events / costs["seconds"],
+        "computing_seconds": costs["seconds"] - costs["reading_seconds"] - costs["communication_seconds"],
+        **costs,
+        **outcome,
+    }
+
+
+def _warm_then_timed(trial: Trial, supervisor: Supervisor, batches: Iterator[Any]) -> Iterator[Any]:
+    """Entering the phase again drops the warm-up's sums and costs."""
+    phase, sums = ("val", Evaluator.SUMS) if trial.test == "evaluation" else ("train", 1)
+    for count in (trial.warm, trial.timed):
+        supervisor.at.enter(phase)
+        yield from supervisor.watch(itertools.islice(batches, count), trial.batch_size, sums, None)
+
+
+def _train(trial: Trial, supervisor: Supervisor) -> Row:
+    replica, at = supervisor.replica, supervisor.at
+    assert replica.trainer is not None
+    batches = replica.training.batches(trial.batch_size, skip=trial.history // trial.batch_size)
+    for events in _warm_then_timed(trial, supervisor, batches):
+        if len(events):
+            supervisor.add_loss(replica.trainer.step(events, at.epoch, at.steps))
+            at.steps, at.events = at.steps + 1, at.events + len(events)
+    return {"loss": supervisor.mean_loss()}
+
+
+def _evaluate(trial: Trial, supervisor: Supervisor) -> Row:
+    evaluator, at = supervisor.replica.evaluator("val"), supervisor.at
+    for events, negatives in _warm_then_timed(trial, supervisor, evaluator.batches()):
+        if (outcome := evaluator.step(events, negatives)) is not None:
+            supervisor.add(*outcome)
+        at.events += len(events)
+    return {"mrr": rank_metrics(*at.sums[:3])["mrr"]}
+
+
+def compared(rows: Sequence[Row]) -> list[Row]:
+    """The rows by series, each with its figures against the series' fewest workers."""
+    series: dict[tuple[int, int], list[Row]] = {}
+    for row in sorted(rows, key=lambda row: row["workers"]):
+        order = ("strong", "weak", "evaluation").index(row["test"])
+        series.setdefault((order, row["batch_size"] * (row["test"] != "weak")), []).append(row)
+    result = []
+    for _, members in sorted(series.items()):
+        first = members[0]
+        for row in members:
+            speedup = row["events_per_second"] / first["events_per_second"]
+            row = {**row, "speedup": speedup, "efficiency": speedup * first["workers"] / row["workers"]}
+            if row["workers"] > first["workers"] and row["test"] == "strong":
+                row["difference"] = abs(row["loss"] - first["loss"]) / max(first["loss"], 1e-9)
+                row["agrees"] = row["difference"] <= LOSS_TOLERANCE
+            elif row["workers"] > first["workers"] and row["test"] == "evaluation":
+                row["difference"] = abs(row["mrr"] - first["mrr"])
+                row["agrees"] = row["difference"] <= MRR_TOLERANCE
+            result.append(row)
+    return result
+
+
+def run(
+    job: Job, workload: Workload, counts: Sequence[int], resources: Resources, display: Display
+) -> dict[str, Any]:
+    """Launch each worker count once, all on one cluster, and write the results to `job.out`."""
+    manifest, out = Manifest.load(Folder.at(job.data)), Folder.at(job.out)
+    trials = plan_trials(manifest, job.config, workload, counts)
+    job = replace(job, config=with_settings(job.config, {"faults.max_restarts": 0}))
+
+    def listen(record: Record) -> None:
+        if record["event"] != "progress":  # its shares and times left are those of a whole split
+            display.show(record)
+
+    rows: list[Row] = []
+    with launcher.cluster(replace(resources, workers=max(counts))):
+        for count, some in trials.items():
+            scratch = out / f".launch-{uuid.uuid4().hex[:8]}"
+            try:
+                rows += launcher.launch(
+                    partial(measure, some), job, replace(resources, workers=count), listen, scratch
+                )
+            finally:
+                scratch.delete()
+    rows = compared(rows)
+    checks = [row["agrees"] for row in rows if "agrees" in row]
+    results = {
+        "format_version": FORMAT_VERSION,
+        "date": time.strftime("%Y-%m-%d"),
+        "data": {
+            "name": manifest.name,
+            "fingerprint": manifest.fingerprint,
+            "train_events": manifest.train_end,
+        },
+        **protocol_of(job.config),
+        "device": "cuda" if resources.use_gpu else "cpu",
+        "threads": resources.threads or 1,
+        "agrees": all(checks) if checks else None,
+        "tolerances": {"loss": LOSS_TOLERANCE, "mrr": MRR_TOLERANCE},
+        "rows": rows,
+        "workload": asdict(workload),
+        "config": asdict(job.config),
+        "versions": {"tncn-dist": __version__, "torch": str(torch.__version__)},
+    }
+    scaling_output.write(out, results)
+    return results
