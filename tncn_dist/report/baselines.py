@@ -1,0 +1,129 @@
+"""The untrained rules under a run's own terms of evaluation, computed once and kept in its folder."""
+
+import contextlib
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+
+from tncn_dist.config import Config, ModelConfig, TrainConfig
+from tncn_dist.data.manifest import MANIFEST, Manifest
+from tncn_dist.distributed.group import Group
+from tncn_dist.errors import DataError, UserError
+from tncn_dist.report.records import Record, Run
+from tncn_dist.runs.display import Display
+from tncn_dist.runs.folder import StoredRun
+from tncn_dist.storage import Folder
+from tncn_dist.training.channel import DirectChannel
+from tncn_dist.training.loop import evaluation_pass
+from tncn_dist.training.position import Position
+from tncn_dist.training.replica import Replica
+from tncn_dist.training.results import protocol_of
+from tncn_dist.training.supervisor import Supervisor
+
+FORMAT_VERSION = 1
+CACHE = "baselines.json"
+RULES = {
+    "EdgeBank": ModelConfig(name="edgebank"),
+    "Recency of the pair": ModelConfig(name="recency", recency_rule="pair"),
+    "Recency of the destination": ModelConfig(name="recency", recency_rule="destination"),
+}
+
+
+@dataclass(frozen=True)
+class Baselines:
+    metrics: dict[str, Record]  #: By rule, and then by split.
+    problem: str | None = None  #: Why some or all are missing.
+
+
+def terms_of(stored: StoredRun) -> dict[str, Any]:
+    """Figures can be compared if, and only if, all of this is equal."""
+    config = stored.config
+    shared = {
+        "data": stored.manifest.fingerprint,
+        "metric": config.eval.metric,
+        "holdout": config.train.holdout,
+    }
+    return shared | protocol_of(config)
+
+
+def baselines_for(runs: Sequence[Run], display: Display) -> Baselines:
+    """For runs with equal terms. The test split stays untouched until one of them has a test result."""
+    splits = ("val", "test") if any(run.test for run in runs) else ("val",)
+    caches = [_cached(run.stored) for run in runs]
+    metrics, problem = max(caches, key=_splits_in), None
+    for run in runs:
+        if _splits_in(metrics) < len(splits):
+            try:
+                metrics, problem = _compute(run.stored, splits, display), None
+            except UserError as error:
+                problem = str(error)
+    for run, cache in zip(runs, caches, strict=True):
+        if _splits_in(cache) < _splits_in(metrics):
+            _store(run.stored, metrics)
+    return Baselines(metrics, problem)
+
+
+def _splits_in(metrics: dict[str, Record]) -> int:
+    return min(map(len, metrics.values()), default=0)
+
+
+def _content(folder: Folder) -> dict[str, Any]:
+    try:
+        return folder.read_json(CACHE)
+    except DataError:  # missing or damaged, and so computed again
+        return {}
+
+
+def _cached(stored: StoredRun) -> dict[str, Record]:
+    content = _content(stored.folder)
+    if content.get("format_version") != FORMAT_VERSION or content.get("terms") != terms_of(stored):
+        return {}
+    try:
+        metrics = {name: dict(content["rules"][name]) for name in RULES}
+        for splits in metrics.values():
+            float(splits["val"][stored.config.eval.metric])
+    except (KeyError, TypeError, ValueError):
+        return {}
+    return metrics
+
+
+def _store(stored: StoredRun, metrics: dict[str, Record]) -> None:
+    version = _content(stored.folder).get("format_version")
+    if isinstance(version, int) and version > FORMAT_VERSION:  # a later release's, which it still needs
+        return
+    with contextlib.suppress(OSError):  # a run that cannot be written to can still be reported on
+        content = {"format_version": FORMAT_VERSION, "terms": terms_of(stored), "rules": metrics}
+        stored.folder.write_json(CACHE, content)
+
+
+def _compute(stored: StoredRun, splits: Sequence[str], display: Display) -> dict[str, Record]:
+    shards = Folder.at(stored.data)
+    if not shards.has(MANIFEST):
+        raise DataError(f"the shards are no longer at {shards}")
+    if Manifest.load(shards).fingerprint != stored.manifest.fingerprint:
+        raise DataError(f"{shards} now holds other data")
+    metrics = {}
+    for name, model in RULES.items():
+        display.show({"event": "note", "message": f"baseline on {stored.manifest.name}: {name}"})
+        config = Config(
+            protocol=stored.config.protocol,
+            model=replace(model, max_pairs=stored.config.model.max_pairs),
+            train=TrainConfig(holdout=stored.config.train.holdout),
+            eval=stored.config.eval,
+        )
+        metrics[name] = _evaluate(Replica(stored.data, config, Group(torch.device("cpu"))), splits, display)
+    display.close()
+    return metrics
+
+
+def _evaluate(replica: Replica, splits: Sequence[str], display: Display) -> Record:
+    for events in replica.training.batches(replica.config.train.batch_size):
+        if len(events):
+            replica.model.observe(replica.history.open(events))
+    supervisor, metrics = Supervisor(replica, Position(epoch=0), DirectChannel(display.show)), {}
+    for split in splits:
+        supervisor.at.enter(split)
+        metrics[split] = evaluation_pass(supervisor, None)
+    return metrics
