@@ -47,6 +47,7 @@ def connect(resources: Resources, listener: Listener) -> Iterator[None]:
     """Join the cluster that this job was submitted to, or start one here; then check that the workers fit."""
     with contextlib.ExitStack() as stack:
         if not ray.is_initialized():
+            stack.enter_context(_environment({"RAY_COLOR_PREFIX": "0"}))  # Ray colours even a job's log
             stack.enter_context(_joined() if os.getenv("RAY_ADDRESS") else _local(resources))
         _reserve(resources, listener)
         yield
@@ -307,7 +308,8 @@ def _follow(
         ended = fit.done()
         records, outcome = ray.get(mailbox.collect.remote(stop.is_set()), timeout=patience)
         for record in records:
-            heard = time.monotonic()
+            if record["event"] != "warning":  # a worker that reports a lost peer is not making progress
+                heard = time.monotonic()
             starts += record["event"] == "start"
             if record["event"] == "start" and starts > 1:
                 listener(warning("a worker died or hung, and Ray has restarted them all"))
@@ -325,7 +327,7 @@ def _follow(
             raise Interrupted("before the workers had started")
         if time.monotonic() - heard > patience:
             raise RunError(
-                f"no worker has been heard for {patience:g} s: a node may be lost, with no other to take its "
+                f"the run has stood still for {patience:g} s: a node may be lost, with no other to take its "
                 "place. The last checkpoint is intact; continue with --resume, on fewer workers if need be"
             )
         time.sleep(0.2)
