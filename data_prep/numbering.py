@@ -66,9 +66,9 @@ class ByFirstAppearance:
     Appearance is in time order, or with `file_order` in the order of the input, as in py-tgb.
     """
 
-    def __init__(self, *, bipartite: bool = False, file_order: bool = False) -> None:
+    def __init__(self, *, bipartite: bool | None = False, file_order: bool = False) -> None:
         self._ranges = [_IdRange() for _ in range(2 if bipartite else 1)]
-        self._file_order = file_order
+        self._file_order, self._is_open = file_order, bipartite is None
 
     def encode(self, src: pa.ChunkedArray, dst: pa.ChunkedArray) -> tuple[np.ndarray, np.ndarray]:
         sources, destinations = self._ranges[0].encode(src), self._ranges[-1].encode(dst)
@@ -83,8 +83,12 @@ class ByFirstAppearance:
                 self._see(block.src, block.dst)
         numbers, ids = self._ranges[0].numbered()
         if len(self._ranges) == 1:
+            is_source = _only_sources(events, numbers) if self._is_open else None
+            if is_source is not None:  # else uniform negatives would include sources, which are easy to beat
+                order = np.argsort(~is_source, kind="stable")
+                numbers, ids = np.argsort(order).astype(np.int32)[numbers], ids.take(order)
             events.relabel(numbers, numbers)
-            return Nodes(ids, None)
+            return Nodes(ids, None if is_source is None else int(is_source.sum()))
         dst_numbers, dst_ids = self._ranges[1].numbered()
         check_node_count(len(ids) + len(dst_ids))
         events.relabel(numbers, dst_numbers + len(ids))
@@ -96,6 +100,16 @@ class ByFirstAppearance:
             self._ranges[1].see(dst)
         else:
             self._ranges[0].see(np.stack([src, dst], axis=1).reshape(-1))
+
+
+def _only_sources(events: SortedEvents, numbers: np.ndarray) -> np.ndarray | None:
+    """Which nodes are sources, or None if any node is a destination as well."""
+    is_source, is_destination = np.zeros((2, len(numbers)), bool)
+    for block in events.blocks(range(events.count), BLOCK_ROWS):
+        is_source[numbers[block.src]] = is_destination[numbers[block.dst]] = True
+        if (is_source & is_destination).any():
+            return None
+    return is_source
 
 
 class AsGiven:

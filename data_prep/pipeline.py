@@ -71,6 +71,8 @@ def build_shards(
         nodes = numbering.finish(events)
         splits = split_by_time(events, val_fraction, test_fraction)
         notes = [*stream.notes]
+        if stream.bipartite is None and nodes.num_sources is not None:
+            notes.append("No id is both a source and a destination, so the graph was taken as bipartite.")
         if not events.was_sorted:
             notes.append("The input was not in time order. It was sorted, and equal times kept their order.")
 

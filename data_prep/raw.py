@@ -20,7 +20,9 @@ class RawStream:
     #: (int64) and optionally `features` (fixed_size_list<float32>). No nulls; one schema throughout.
     batches: Iterable[pa.RecordBatch]
     time_unit: str = "ticks"  #: "s", "ms", "us" or "ns" where it is known.
-    bipartite: bool = False  #: Sources and destinations are separate id ranges; sources are numbered first.
+    #: Sources and destinations are separate id ranges; sources are numbered first. None leaves it to the
+    #: events: the graph is bipartite if no id is both a source and a destination.
+    bipartite: bool | None = False
     #: Columns `id` (string) and `features` (fixed_size_list<float32>). A node without a row gets zeros.
     node_features: pa.Table | None = None
     #: How the input was read, as JSON, for the manifest. The summary shows its "columns" entry.

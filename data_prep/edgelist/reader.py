@@ -35,7 +35,7 @@ def dyglib_matrix(source: Any, table: Table, ending: str = "") -> Matrix | None:
     return Matrix(found) if found else None
 
 
-def _is_bipartite(table: Table, options: ReadOptions, roles: Roles) -> bool:
+def _is_bipartite(table: Table, options: ReadOptions, roles: Roles) -> bool | None:
     if options.bipartite is not None:
         return options.bipartite
     found = columns.konect_kind(table) == "bip" or names.are_user_and_item(
@@ -46,7 +46,7 @@ def _is_bipartite(table: Table, options: ReadOptions, roles: Roles) -> bool:
             "The header marks a bipartite graph, so source 7 and destination 7 are different nodes; "
             "--no-bipartite makes them one."
         )
-    return found
+    return found or None
 
 
 def _node_features(source: Any, table: Table, options: ReadOptions) -> pa.Table | None:

@@ -175,3 +175,17 @@ def test_the_summary_shows_what_the_reader_learnt_while_reading(tmp_path):
     text = summarise(write_shards(stream, tmp_path / "out", val_fraction=0.25, test_fraction=0.25), "out")
     for expected in ("src: from; features: x, y", "Two comment lines", "2022-04-15 05:20", "surprise", "400"):
         assert expected in text
+
+
+def test_ids_that_never_change_sides_give_the_shards_of_a_bipartite_graph(tmp_path):
+    rng = np.random.default_rng(0)
+    events = (
+        [f"u{n}" for n in rng.integers(0, 20, 200)],
+        [f"p{n}" for n in rng.integers(0, 9, 200)],
+        rng.permutation(200),
+    )
+    found, told, denied = (
+        write_shards(stream_of(*events, bipartite=b), tmp_path / str(b)) for b in (None, True, False)
+    )
+    assert (found.fingerprint, found.num_sources, found.min_dst) == (told.fingerprint, 20, 20)
+    assert denied.num_sources is None
