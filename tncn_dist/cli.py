@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import signal
 import sys
 from collections.abc import Sequence
 from typing import Any, NoReturn
@@ -49,7 +50,7 @@ def build_parser() -> Parser:
         (
             "prepare",
             prepare_cli.add_arguments,
-            prepare_cli.run,
+            _prepare,
             "turn a TGB data set or an edge list into shards",
         ),
         ("train", _train_arguments, _train, "train, validate and test a model"),
@@ -91,6 +92,14 @@ def settings_of(args: argparse.Namespace) -> dict[str, Any]:
 
 def _resources(args: argparse.Namespace) -> dict[str, Any]:
     return {name: vars(args)[name] for name in ("gpus", "workers", "threads", "wait")}
+
+
+def _prepare(args: argparse.Namespace) -> None:
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)  # clean up as after Ctrl-C
+    try:
+        prepare_cli.run(args)
+    finally:
+        signal.signal(signal.SIGTERM, before)
 
 
 def _train_arguments(parser: argparse.ArgumentParser) -> None:
