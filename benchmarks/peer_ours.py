@@ -9,7 +9,6 @@ from tncn_dist.config import Config
 from tncn_dist.distributed.group import Group
 from tncn_dist.evaluation.metrics import UNIT
 from tncn_dist.events import Events
-from tncn_dist.scaling import skim
 from tncn_dist.training.replica import Replica
 
 CLOCKS = ("wall", "cpu")
@@ -43,7 +42,7 @@ class Ours:
     def feed(self, batches: range) -> None:
         """Many batches at a time: the tables have fixed widths, and get the same neighbours either way."""
         for first in batches[::FEED_BATCHES]:
-            skim(self.replica, Events.join(self.training[first : min(first + FEED_BATCHES, batches.stop)]))
+            self.replica.observe(Events.join(self.training[first : min(first + FEED_BATCHES, batches.stop)]))
 
     def train(self, batches: range) -> float:
         total = 0.0

@@ -117,7 +117,7 @@ def test_evaluation_sees_the_whole_training_split_and_leaves_out_the_warm_up(sha
     evaluation, training = scaling.plan_trials(manifest, config, workload, [1])[1]
     assert manifest.train_end - 100 < training.history + 500 <= manifest.train_end
     monkeypatch.setattr(scaling, "SKIM_BATCH", 900)
-    monkeypatch.setattr(scaling, "skim", lambda replica, events: seen.extend(events.index))
+    monkeypatch.setattr(Replica, "observe", lambda replica, events: seen.extend(events.index))
     (row,) = scaling.measure([evaluation], scaling.Job(shards, "", config), Group(CPU), DirectChannel())
     assert seen == list(range(manifest.train_end)) and row["events"] == 100
 
@@ -128,6 +128,6 @@ def test_skimming_leaves_the_tables_that_training_leaves(shards):
     trainer = new_trainer(config, replica.shards.info)
     for step, events in enumerate(replica.shards.events(range(600), 200)):
         trainer.step(events, 1, step)
-        scaling.skim(replica, events)
+        replica.observe(events)
     torch.testing.assert_close(replica.history.state_dict(), trainer.history.state_dict())
     torch.testing.assert_close(replica.trainer.tables.state_dict(), trainer.tables.state_dict())

@@ -9,7 +9,7 @@ from tncn_dist.errors import UserError
 MAX_HOP = 3
 RULES = ("edgebank", "recency")
 HOP_RANGES = {"1": "1,1", "0-1": "0,1 1,0 1,1", "0-2": "0,1 1,0 1,1 1,2 2,1 2,2"}
-Signal = Literal["age", "pairs", "popularity", "scaling"]
+Signal = Literal["age", "pairs", "popularity", "debuts", "scaling"]
 
 
 def parse_hops(text: str) -> tuple[tuple[int, int], ...]:
@@ -17,7 +17,7 @@ def parse_hops(text: str) -> tuple[tuple[int, int], ...]:
     pairs = HOP_RANGES.get(text, text).replace(";", " ").split()
     if not pairs or not all(re.fullmatch(f"[0-{MAX_HOP}],[0-{MAX_HOP}]", pair) for pair in pairs):
         raise UserError(
-            f"model.cn_hops is {text!r}: use 1, 0-1, 0-2, or pairs of hops up to {MAX_HOP} such as '0,1 1,1 1,3'"
+            f"model.cn_hops is {text!r}: use 1, 0-1, 0-2, or pairs of hops up to {MAX_HOP} such as '0,1 1,3'"
         )
     return tuple(sorted({(int(pair[0]), int(pair[2])) for pair in pairs}))
 
@@ -48,7 +48,7 @@ class ModelConfig:
     dropout: float = 0.1
     #: Learn the cosine frequencies, as the authors do. Runs then depend on float rounding.
     learn_time: bool = False
-    #: The additions of `tncn-plus` that are on: `age`, `pairs`, `popularity`, `scaling`.
+    #: The additions of `tncn-plus` that are on: `age`, `pairs`, `popularity`, `debuts`, `scaling`.
     signals: tuple[Signal, ...] = ()
     #: Most slots of the pair table, at 44 bytes each.
     max_pairs: int = 2**25
@@ -82,6 +82,10 @@ class TrainConfig:
     uniform_negatives: int = 1
     #: Negatives an event, drawn from its source's distinct past destinations.
     historical_negatives: int = 0
+    #: Those destinations are as of a random moment in this latest share of the stream so far.
+    historical_lag: float = 0.0
+    #: The softmax weighs its negatives to stand for this many, up to half of them historical; 0 does not.
+    rank_among: int = 0
     #: Share of the nodes whose events are kept out of training, for inductive results.
     holdout: float = 0.0
 

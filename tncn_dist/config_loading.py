@@ -21,24 +21,27 @@ CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.
 
 MODEL_DEFAULTS: dict[str, dict[str, Any]] = {
     "tncn-plus": {
-        "model.signals": ["age", "pairs", "popularity", "scaling"],
-        "model.memory_dim": 64,
-        "model.embedding_dim": 64,
-        "model.time_dim": 16,
+        "model.signals": ["age", "pairs", "popularity", "debuts", "scaling"],
+        "model.memory_dim": 32,
+        "model.embedding_dim": 32,
+        "model.time_dim": 8,
         "model.hidden_dim": 128,
         "train.epochs": 4,
         "train.history_every": 200,
-        "train.lr": 1e-3,
+        "train.lr": 3e-3,
         "train.warmup_steps": 20,
         "train.schedule": "cosine",
         "train.loss": "softmax",
         "train.uniform_negatives": 3,
         "train.historical_negatives": 3,
+        "train.historical_lag": 0.3,
+        "train.rank_among": 20,
     }
 }
 _MAY_BE_ZERO = {
     "seed", "dropout", "edgebank_window", "history_every", "lr_batch_power", "warmup_steps", "holdout",
     "uniform_negatives", "historical_negatives", "checkpoint_minutes", "checkpoint_steps", "max_restarts",
+    "historical_lag", "rank_among",
 }  # fmt: skip
 
 
@@ -195,6 +198,9 @@ def _check(config: Config) -> None:
         "model.heuristic goes with --model tgn": model.heuristic != "none" and model.name != "tgn",
         "model.signals goes with --model tncn-plus": model.signals and model.name != "tncn-plus",
         "model.learn_time cannot go with the signal `age`": model.learn_time and "age" in model.signals,
+        "the signal `debuts` needs `pairs` and `popularity`": "debuts" in model.signals
+        and not {"pairs", "popularity"} <= set(model.signals),
+        "train.historical_lag can be at most 1": train.historical_lag > 1,
         "train.uniform_negatives must be at least 1": not train.uniform_negatives,
         "train.historical_negatives can be at most 32": train.historical_negatives > 32,
         "eval.uniform_negatives goes with eval.metric=mrr": config.eval.uniform_negatives

@@ -10,7 +10,7 @@ from typing import Any
 
 import torch
 
-from tncn_dist import __version__, keyed, launcher, scaling_output
+from tncn_dist import __version__, launcher, scaling_output
 from tncn_dist.config import RULES, Config, Resources
 from tncn_dist.config_loading import with_settings
 from tncn_dist.data.manifest import Manifest
@@ -114,16 +114,6 @@ def check_request(config: Config, workload: Workload, counts: Sequence[int]) -> 
 
 
 @torch.no_grad()
-def skim(replica: Replica, events: Events) -> None:
-    """Leave the tables as a training step on these events would, and the weights as they are."""
-    batch, trainer = replica.history.open(events), replica.trainer
-    if trainer is not None:
-        trainer.pending.write(batch.window.nodes.keys, replica.history.memory.messages(batch.window))
-        if trainer.partners is not None:
-            trainer.partners.write(batch.window, keyed.key(replica.config.seed, "partners", 1))
-    replica.model.observe(batch)
-
-
 def measure(trials: Sequence[Trial], job: Job, group: Group, channel: Channel) -> list[Row]:
     """What every worker runs. The times are worker 0's, and the memory is the largest of any worker."""
     rows = []
@@ -144,7 +134,7 @@ def _run_trial(trial: Trial, job: Job, group: Group, channel: Channel) -> Row:
     earlier = itertools.islice(replica.training.batches(SKIM_BATCH), -(-trial.history // SKIM_BATCH))
     for events in supervisor.watch(earlier, SKIM_BATCH, 1, None):
         if len(events := events[events.index < trial.history]):
-            skim(replica, events)
+            replica.observe(events)
 
     outcome = _train(trial, supervisor) if is_training else _evaluate(trial, supervisor)
     costs = {key: value for key, value in at.costs.items() if key != "checkpoint_seconds"}

@@ -30,10 +30,15 @@ def assert_rows(rows, expected, nodes):
         assert rows.features[node, :count].tolist() == [e[2].tolist() for e in expected[node]]
 
 
-def assert_activity(activity, times, rates):
+def assert_activity(activity, times, rates, *marked):
     assert activity.times.tolist() == [*times[::-1], NEVER, NEVER][:2]
-    expected = [sum(np.exp(-rate * (times[-1] - t)) for t in times) for rate in rates.tolist()]
-    np.testing.assert_allclose(activity.counts, expected, rtol=1e-4)
+    decayed = [
+        [np.exp(-rate * (times[-1] - t)) for t in some]
+        for some in (times, *marked)
+        for rate in rates.tolist()
+    ]
+    expected = [sum(terms) for terms in decayed]
+    np.testing.assert_allclose(activity.counts, expected, rtol=1e-4, atol=1e-9)
 
 
 @pytest.mark.parametrize(("seed", "size"), [(0, 1), (1, 7), (2, 64), (3, 300)])
@@ -95,11 +100,11 @@ def test_a_read_with_a_cutoff_sees_exactly_that_prefix(seed, size):
         assert_rows(batch.rows(nodes, cut), oracles.latest_events(seen, 4), 9)
         assert torch.equal(batch.neighbors(nodes, cut), batch.rows(nodes, cut).ids)
         assert batch.clock(cut) == seen.t[-1]
+        is_debut = np.isin(seen.index, np.unique(seen.src * 9 + seen.dst, return_index=True)[1])
         for u in range(9):
             for role, column in enumerate((seen.src, seen.dst)):
-                assert_activity(
-                    batch.node_activity(torch.tensor(2 * u + role), cut), seen.t[column == u], rates
-                )
+                activity = batch.node_activity(torch.tensor(2 * u + role), cut)
+                assert_activity(activity, seen.t[column == u], rates, seen.t[(column == u) & is_debut])
             for v in range(9):
                 times = seen.t[(seen.src == u) & (seen.dst == v)]
                 assert_activity(batch.pair_activity(torch.tensor(u * STRIDE + v), cut), times, rates)
@@ -122,11 +127,24 @@ def test_historical_negatives_are_distinct_partners_drawn_evenly():
     events = events_of([0] * 105, [1] * 100 + [2, 3, 4, 5, 6])  # node 1 has most of the events
     drawn = Counter()
     for salt in range(40):
-        sample = PartnerSample(8, CPU)
+        sample = PartnerSample(8, 0, CPU)
         sample.write(Window.of(events, None, CPU), salt)
-        negatives = sample.draw(torch.zeros(50).long(), torch.full((50,), 6), torch.arange(50), 2, salt)
+        negatives, _ = sample.draw(torch.zeros(50).long(), torch.full((50,), 6), torch.arange(50), 2, salt)
         assert (negatives[:, 0] != negatives[:, 1]).all()
         drawn.update(negatives.view(-1).tolist())
     assert set(drawn) == {1, 2, 3, 4, 5}
     assert max(drawn.values()) < 1.3 * min(drawn.values())
-    assert sample.draw(torch.tensor([7]), torch.tensor([1]), torch.tensor([0]), 2, 0).tolist() == [[-1, -1]]
+    assert sample.draw(torch.tensor([7]), torch.tensor([1]), torch.tensor([0]), 2, 0)[0].tolist() == [
+        [-1, -1]
+    ]
+
+
+def test_a_lag_makes_the_newest_partners_rarer_negatives():
+    events, sample = events_of([0] * 1000, [1] * 900 + [2] * 100), PartnerSample(8, 0.5, CPU)
+    for some in batches(events, 100):
+        sample.write(Window.of(some, None, CPU), 0)
+    drawn, partners = sample.draw(
+        torch.zeros(50).long(), torch.full((50,), 6), torch.arange(1000, 1050), 2, 0
+    )
+    assert (drawn == 1).sum() == 50
+    assert 5 <= (drawn == 2).sum() == (partners == 2).sum() <= 20

@@ -37,7 +37,10 @@ class RowAttention(nn.Module):
         keys, values = self._with_edge(self.key, widths), self._with_edge(self.value, widths)
         query, out = self.centre(centre).view(-1, 2, heads, width).permute(1, 2, 0, 3).unbind()
 
-        terms = [part.dots(torch.bmm(query, key)) for part, key in zip(slots, keys, strict=True)]
+        terms = [
+            part.dots(query if part.is_mapped else torch.bmm(query, key))
+            for part, key in zip(slots, keys, strict=True)
+        ]
         logits = torch.where(filled, sum(terms[1:], terms[0]).float() * width**-0.5, -1e30)  # [heads, n, K]
         # A softmax over a short last dimension is slow on CPU, so K goes first for it.
         weights = logits.permute(2, 0, 1).softmax(0).permute(1, 2, 0)
@@ -45,7 +48,8 @@ class RowAttention(nn.Module):
 
         out = torch.addcmul(out, weights.sum(2, keepdim=True), self.value.bias.view(heads, 1, width))
         for part, value in zip(slots, values, strict=True):
-            out = torch.baddbmm(out, part.sums(weights), value.mT)
+            sums = part.sums(weights)
+            out = out + sums if part.is_mapped else torch.baddbmm(out, sums, value.mT)
         return out.transpose(0, 1).flatten(1)
 
     def _with_edge(self, layer: nn.Linear, widths: list[int]) -> Sequence[Tensor]:

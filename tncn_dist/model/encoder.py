@@ -8,7 +8,7 @@ from tncn_dist.config import ModelConfig
 from tncn_dist.events import StreamInfo
 from tncn_dist.model.attention import RowAttention
 from tncn_dist.model.memory_cell import MemoryCell
-from tncn_dist.model.slots import Dense, InTable, Slots
+from tncn_dist.model.slots import Dense, InMappedTable, InTable, Slots
 from tncn_dist.model.time_encoding import FixedCosine, LearnedCosine, LogAge
 from tncn_dist.state.history import History
 from tncn_dist.state.memory import Messages
@@ -26,6 +26,7 @@ class Encoder(nn.Module):
     def __init__(self, config: ModelConfig, info: StreamInfo) -> None:
         super().__init__()
         self.empty = info.num_nodes
+        self._mapping: tuple[Tensor, Tensor] | None = None
         self.by_age, self.scaled = "age" in config.signals, "scaling" in config.signals
         self.node_dim = config.memory_dim + info.node_dim
         edge_dim = config.time_dim + info.edge_dim
@@ -81,10 +82,23 @@ class Encoder(nn.Module):
         heads = self.attention.heads
         slots: list[Slots] = [InTable(table, rows.ids, heads) for table in (memory, self.node_features)]
         if isinstance(self.time, FixedCosine):
-            slots += [InTable(self.time.table, self.time.rows(gap), heads), Dense(edge)]
+            slots += [
+                InMappedTable(self._mapped(self.time.table), self.time.rows(gap), self.time.table.shape[1]),
+                Dense(edge),
+            ]
         else:
             slots.append(Dense(torch.cat([self.time(gap), edge], 2)))
         return [part for part in slots if part.width]
+
+    def _mapped(self, times: Tensor) -> Tensor:
+        """The table of time encodings through attention's edge map, kept for as long as that map stays."""
+        weight = self.attention.edge.weight[:, : times.shape[1]]
+        if self._mapping is None or not torch.equal(self._mapping[0], weight):
+            self._mapping = (
+                weight.clone(),
+                (times @ weight.T).float().unflatten(1, (self.attention.heads, -1)),
+            )
+        return self._mapping[1]
 
     def _vector(self, memory: Tensor, nodes: Tensor) -> Tensor:
         return (

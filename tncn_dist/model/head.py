@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 from tncn_dist.model.common_neighbors import Block, Entries, Hop
@@ -39,7 +40,8 @@ class Head(nn.Module):
     ) -> Tensor:
         """Logits [b, C] from embeddings u [b, D] and v [b, C, D], and further inputs [b, C, extra_dim]."""
         product = u.unsqueeze(1) * v
-        hidden = self.pair((product if extra is None else torch.cat([product, extra], 2)).flatten(0, 1))
+        inputs = product if extra is None else torch.cat([product, extra], 2)
+        hidden = F.linear(inputs.flatten(0, 1), self.pair.weight)
         for hop, block, layer in zip(self.blocks, blocks, self.by_block, strict=True):
             if isinstance(block, Entries):
                 live, vectors = self._pooled(block, hidden.shape[0], pool, fixed_shapes)
@@ -56,9 +58,12 @@ class Head(nn.Module):
             hidden = hidden + term if fixed_shapes else hidden.index_add_(0, live, term)
         # In float32, and not by a matrix product, whose rounding differs from row to row: candidates
         # with equal inputs must tie, and close ones must not.
-        hidden = hidden.relu_().float()
-        hidden = hidden * self.out.weight if hidden.requires_grad else hidden.mul_(self.out.weight)
-        return (hidden.sum(1) + self.out.bias).view(v.shape[:2])
+        hidden, bias, weight = hidden.float(), self.pair.bias, self.out.weight
+        if hidden.requires_grad:
+            logits = ((hidden + bias).relu_() * weight).sum(1)
+        else:  # relu(h + b) = max(h, -b) + b saves a pass over the largest tensor
+            logits = hidden.clamp_min_(-bias).mul_(weight).sum(1) + (bias * weight).sum()
+        return (logits + self.out.bias).view(v.shape[:2])
 
     def _pooled(self, block: Entries, pairs: int, pool: Pool, fixed_shapes: bool) -> tuple[Tensor, Tensor]:
         bounds = torch.searchsorted(block.row, torch.arange(pairs + 1, device=block.row.device))

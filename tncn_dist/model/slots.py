@@ -14,6 +14,8 @@ warnings.filterwarnings("ignore", "Sparse (CSR tensor support is in beta|invaria
 class Dense:
     """Vectors [n, K, width] that have been gathered or computed."""
 
+    is_mapped = False
+
     def __init__(self, vectors: Tensor) -> None:
         self.vectors, self.width = vectors, vectors.shape[2]
 
@@ -32,16 +34,18 @@ class InTable:
     This is for scoring on a CPU, where the copy would cost more than the arithmetic.
     """
 
+    is_mapped = False
+
     def __init__(self, table: Tensor, rows: Tensor, heads: int) -> None:
-        self.table, self.width, self.shape = table, table.shape[1], (heads, *rows.shape)
+        self.table, self.width, self.shape = table, table.shape[1], (heads, *rows.shape[-2:])
         self.rows = rows.expand(self.shape).reshape(-1)
         self.starts = torch.arange(
-            0, self.rows.shape[0] + 1, rows.shape[1], dtype=rows.dtype, device=rows.device
+            0, self.rows.shape[0] + 1, rows.shape[-1], dtype=rows.dtype, device=rows.device
         )
 
     def dots(self, probes: Tensor) -> Tensor:
         if self.shape[2] > self.table.shape[0]:  # a sparse row cannot have more entries than columns
-            return Dense(take(self.table, self.rows.view(self.shape)[0])).dots(probes)
+            return (take(self.table, self.rows.view(self.shape)) * probes.unsqueeze(2)).sum(3)
         # The CPU kernel takes one dot product for each entry, so it needs no sorted or distinct columns.
         probes = probes.flatten(0, 1).float()
         size, zeros = (probes.shape[0], self.table.shape[0]), probes.new_zeros(self.rows.shape)
@@ -54,7 +58,19 @@ class InTable:
         sums = F.embedding_bag(
             self.rows, self.table, self.starts[:-1], mode="sum", per_sample_weights=weights.view(-1)
         )
-        return sums.view(*self.shape[:2], self.width)
+        return sums.unflatten(0, self.shape[:2])
+
+
+class InMappedTable(InTable):
+    """The same for a table [rows, heads, head_dim] that has already been through the edge map."""
+
+    is_mapped = True
+
+    def __init__(self, mapped: Tensor, rows: Tensor, width: int) -> None:
+        heads = mapped.shape[1]
+        head = torch.arange(heads, dtype=rows.dtype, device=rows.device).view(-1, 1, 1)
+        super().__init__(mapped.flatten(0, 1), head.add(rows, alpha=heads), heads)
+        self.width = width  # before the map
 
 
 Slots = Dense | InTable

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from tncn_dist.config import Signal
 from tncn_dist.events import StreamInfo
 from tncn_dist.model.common_neighbors import Pairs
 from tncn_dist.model.time_encoding import log_age
@@ -20,10 +21,15 @@ def _per_pair(cutoff: Tensor | None) -> Tensor | None:
 class Recency(nn.Module):
     """A small network over the counts and ages of the pair's events and of both nodes' events."""
 
-    def __init__(self, info: StreamInfo, pairs: bool, popularity: bool, dim: int) -> None:
+    def __init__(self, info: StreamInfo, signals: tuple[Signal, ...], dim: int) -> None:
         super().__init__()
-        self.pairs, self.popularity, self.mean_gap = pairs, popularity, info.mean_gap
-        inputs = (2 * pairs + 4 * popularity) * (2 + DECAYS) + 1
+        self.pairs, self.popularity, self.mean_gap = (
+            "pairs" in signals,
+            "popularity" in signals,
+            info.mean_gap,
+        )
+        records = 2 * self.pairs + 4 * self.popularity  # both directions; both nodes in both roles
+        inputs = 1 + records * (2 + DECAYS) + 4 * DECAYS * ("debuts" in signals)
         self.layer = nn.Linear(inputs, dim)
 
     def forward(self, view: View, query: Query, pairs: Pairs) -> Tensor:

@@ -25,7 +25,7 @@ from tncn_dist.tensors import positions, take
 
 RECENCY_DIM = 64
 #: Nodes and pairs that are scored at a time: what a CPU's cache holds, and what keeps a GPU busy.
-CPU_CHUNKS = (768, 4608)
+CPU_CHUNKS = (1024, 4608)
 GPU_CHUNKS = (65536, 262144)
 
 
@@ -51,9 +51,9 @@ class TNCN(LinkModel):
 
         self.encoder = Encoder(config, info)
         self.statistics: nn.Module | None = None
-        extra_dim, pairs, popularity = 0, "pairs" in config.signals, "popularity" in config.signals
-        if pairs or popularity:
-            self.statistics, extra_dim = Recency(info, pairs, popularity, RECENCY_DIM), RECENCY_DIM
+        extra_dim = 0
+        if {"pairs", "popularity"} & set(config.signals):
+            self.statistics, extra_dim = Recency(info, config.signals, RECENCY_DIM), RECENCY_DIM
         elif config.heuristic != "none":
             self.statistics, extra_dim = Heuristic(config.heuristic), 1
         scaled = "scaling" in config.signals
@@ -68,7 +68,7 @@ class TNCN(LinkModel):
             "neighbors": NeighborTable(info.num_nodes, config.neighbors, info.edge_dim, device),
         }
         if "popularity" in config.signals or config.heuristic in ("ra", "aa"):
-            tables["activity"] = NodeActivity(info, device)
+            tables["activity"] = NodeActivity(info, device, debuts="debuts" in config.signals)
         if "pairs" in config.signals:
             tables["pairs"] = PairTable(info, config.max_pairs, device)
         return History(device, **tables)
@@ -92,7 +92,7 @@ class TNCN(LinkModel):
             embeddings = self.encoder(view.history, nodes, memory, rows, view.clock(cutoff), dropout)
             return self._logits(view, query, embeddings, rows.ids, place, fixed_shapes)
 
-    @torch.no_grad()
+    @torch.inference_mode()
     def score(self, view: View, query: Query) -> Tensor:
         node_chunk, pair_chunk = GPU_CHUNKS if query.src.is_cuda else CPU_CHUNKS
         pair_chunk //= self.config.neighbors ** max(self.depth - 2, 0)
@@ -117,7 +117,7 @@ class TNCN(LinkModel):
                 [self._logits(view, query.rows(c), embeddings, ids, place[c], False) for c in chunks]
             )
 
-    @torch.no_grad()
+    @torch.inference_mode()
     def observe(self, batch: Batch) -> None:
         with self.autocast(batch.history.device):
             memory = self.encoder.remember(batch.history.memory.messages(batch.window))

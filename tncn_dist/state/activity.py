@@ -24,7 +24,7 @@ def decay_rates(info: StreamInfo) -> np.ndarray:
 
 class Activity(NamedTuple):
     times: Tensor  #: int64 [..., 2], the latest event and the one before; NEVER where there is none.
-    counts: Tensor  #: float32 [..., DECAYS], events so far, decayed up to the latest one.
+    counts: Tensor  #: float32 [..., kinds * DECAYS], events so far, decayed up to the latest one.
 
     def take(self, index: Tensor) -> "Activity":
         return Activity(take(self.times, index), take(self.counts, index))
@@ -45,11 +45,18 @@ class Trail:
     """The activity of a batch's keys after each of their events."""
 
     runs: Runs
+    event: Tensor  #: [M]
     after: Activity  #: [M, ...]
 
     @property
     def final(self) -> Activity:
         return self.after.take(self.runs.end - 1)
+
+    @property
+    def is_debut(self) -> Tensor:
+        """With one entry an event: whether each event is the first of its key. float32 [B]."""
+        is_first = (self.after.times[:, 1] == NEVER).float()
+        return torch.empty_like(is_first).index_copy_(0, self.event, is_first)
 
     def over(self, stored: Activity, keys: Tensor, cutoff: Tensor) -> Activity:
         """`stored`, brought up to the first `cutoff` events of the batch."""
@@ -57,17 +64,13 @@ class Trail:
         return self.after.take((end - 1).clamp_(min=0)).where(count > 0, stored)
 
 
-def running_counts(t: np.ndarray, is_first: np.ndarray, rates: np.ndarray) -> np.ndarray:
-    """Solve count[i] = 1 + decay[i] * count[i - 1] within each run, doubling the reach each round."""
+def scan_factors(t: np.ndarray, is_first: np.ndarray, rates: np.ndarray) -> np.ndarray:
+    """For r = 0, 1, ...: the decay from 2**r entries back to each entry; 0 across runs. [rounds, M, DECAYS]."""
     gap = np.where(is_first, 0, np.diff(t, prepend=0)).astype(np.float32)
-    decay = np.exp(-gap[:, None] * rates) * ~is_first[:, None]
-    counts = np.ones_like(decay)
-    reach = 1
-    while decay.any():
-        counts[reach:] += decay[reach:] * counts[:-reach]
-        decay[reach:] = decay[reach:] * decay[:-reach]
-        reach *= 2
-    return counts
+    factors = [np.exp(-gap[:, None] * rates) * ~is_first[:, None]]
+    while factors[-1].any():
+        factors.append(factors[-1] * np.roll(factors[-1], 2 ** (len(factors) - 1), 0))
+    return np.stack(factors)[:-1]
 
 
 class ActivityTable(Table):
@@ -75,12 +78,14 @@ class ActivityTable(Table):
 
     rates: Tensor
 
-    def __init__(self, rows: int, info: StreamInfo, device: torch.device) -> None:
+    def __init__(self, rows: int, kinds: int, info: StreamInfo, device: torch.device) -> None:
         super().__init__(device)
         self.times = self.column("times", (rows, 2), torch.int64, NEVER)
-        self.counts = self.column("counts", (rows, DECAYS), torch.float32)
-        self._rates = decay_rates(info)
-        self.register_buffer("rates", torch.from_numpy(self._rates).to(device), persistent=False)
+        self.counts = self.column("counts", (rows, kinds * DECAYS), torch.float32)
+        self.kinds, self._rates = kinds, decay_rates(info)
+        self.register_buffer(
+            "rates", torch.from_numpy(self._rates).repeat(kinds).to(device), persistent=False
+        )
 
     def read(self, keys: Tensor) -> Activity:
         return Activity(self.times, self.counts).take(keys)
@@ -89,29 +94,45 @@ class ActivityTable(Table):
         self.times.index_copy_(0, rows, activity.times)
         self.counts.index_copy_(0, rows, activity.counts)
 
-    def _trail(self, grouping: Grouping, events: Events) -> Trail:
+    def _trail(self, grouping: Grouping, events: Events, marked: Tensor | None = None) -> Trail:
+        """The second kind of count, if there is one, is of the events that are `marked` [B] with a 1."""
         host_t = events.t[grouping.event]
         host_before = np.where(grouping.is_first, NEVER, np.roll(host_t, 1))
-        runs, (group, t, before) = grouping.to(self.device, grouping.group, host_t, host_before)
-        (counts,) = upload(self.device, running_counts(host_t, grouping.is_first, self._rates))
+        runs, (group, event, t, before) = grouping.to(
+            self.device, grouping.group, grouping.event, host_t, host_before
+        )
+        (factors,) = upload(self.device, scan_factors(host_t, grouping.is_first, self._rates))
+
+        # count[i] = 1 + decay[i] * count[i - 1] within each run, solved by doubling the reach.
+        counts = factors.new_ones(t.shape[0], self.kinds, DECAYS)
+        if marked is not None:
+            counts[:, 1] = take(marked, event).unsqueeze(1)
+        for doublings, factor in enumerate(factors.unsqueeze(2).unbind()):
+            reach = 2**doublings
+            counts[reach:].add_(factor[reach:] * counts[:-reach])
+
         stored = self.read(runs.keys).take(group)
         times = torch.stack([t, torch.maximum(before, stored.times[:, 0])], 1)
-        return Trail(runs, Activity(times, counts + stored.counts_at(t, self.rates)))
+        return Trail(runs, event, Activity(times, counts.flatten(1) + stored.counts_at(t, self.rates)))
 
 
 class NodeActivity(ActivityTable):
-    """Key 2u is node u as a source, and key 2u + 1 as a destination."""
+    """Key 2u is node u as a source, and key 2u + 1 as a destination.
 
-    def __init__(self, info: StreamInfo, device: torch.device) -> None:
-        super().__init__(2 * (info.num_nodes + 1), info, device)
+    With `debuts`, it also counts the events that were the first of their pair: the node's new partners.
+    """
+
+    def __init__(self, info: StreamInfo, device: torch.device, debuts: bool = False) -> None:
+        super().__init__(2 * (info.num_nodes + 1), 1 + debuts, info, device)
 
     @staticmethod
     def keys_of(nodes: Tensor) -> Tensor:
         return torch.arange(2, device=nodes.device).add(nodes.unsqueeze(-1), alpha=2)
 
-    def trail(self, events: Events) -> Trail:
+    def trail(self, events: Events, pairs: Trail | None) -> Trail:
         keys = np.stack([2 * events.src, 2 * events.dst + 1], 1).ravel()
-        return self._trail(Grouping(keys, np.arange(len(keys)) // 2, len(events)), events)
+        debuts = pairs.is_debut if pairs is not None and self.kinds > 1 else None
+        return self._trail(Grouping(keys, np.arange(len(keys)) // 2, len(events)), events, debuts)
 
     def write(self, trail: Trail) -> None:
         self._put(trail.runs.keys, trail.final)

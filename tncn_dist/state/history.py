@@ -52,12 +52,9 @@ class History(Table):
 
     def open(self, events: Events, cutoff: np.ndarray | None = None) -> "Batch":
         """Put a batch on the device. The tables do not change until it is committed."""
-        return Batch(
-            self,
-            Window.of(events, cutoff, self.device),
-            self.activity.trail(events) if "activity" in self.tables else None,
-            self.pairs.trail(events) if "pairs" in self.tables else None,
-        )
+        pairs = self.pairs.trail(events) if "pairs" in self.tables else None
+        nodes = self.activity.trail(events, pairs) if "activity" in self.tables else None
+        return Batch(self, Window.of(events, cutoff, self.device), nodes, pairs)
 
 
 @dataclass(frozen=True)

@@ -26,7 +26,7 @@ class PairTable(ActivityTable):
         wanted = min(max_pairs, 4 * info.train_events + 4096, 4 * info.num_nodes**2)
         self.buckets = max(wanted // WAYS, 1)
         self.absent = self.buckets * WAYS
-        super().__init__(self.absent + 1, info, device)
+        super().__init__(self.absent + 1, 1, info, device)
         self.keys = self.column("keys", (self.absent + 1,), torch.int64, EMPTY)
         self.forgotten = self.column("forgotten", (), torch.int64)
 

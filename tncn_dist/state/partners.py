@@ -19,20 +19,31 @@ class PartnerSample(Table):
     Repeats of a pair change nothing, so a frequent partner is no likelier to be kept than a rare one.
     """
 
-    def __init__(self, num_nodes: int, device: torch.device) -> None:
+    def __init__(self, num_nodes: int, lag: float, device: torch.device) -> None:
         super().__init__(device)
-        self.num_nodes = num_nodes
+        self.num_nodes, self.lag = num_nodes, lag
         self.slots = self.column("slots", (num_nodes, SLOTS), torch.int64, EMPTY)
+        self.since = self.column("since", (num_nodes, SLOTS), torch.float32)  # events before its batch
 
     def write(self, window: Window, salt: int) -> None:
         hashed = keyed.draw(salt, window.src * self.num_nodes + window.dst)
         entry = (hashed >> (keyed.BITS - 31) << ID_BITS) | window.dst
-        self.slots.view(-1).scatter_reduce_(0, window.src * SLOTS + hashed % SLOTS, entry, "amin")
+        slots, since, slot = self.slots.view(-1), self.since.view(-1), window.src * SLOTS + hashed % SLOTS
+        before = take(slots, slot)
+        slots.scatter_reduce_(0, slot, entry, "amin")
+        is_kept = take(slots, slot) == before
+        since.index_copy_(0, slot, torch.where(is_kept, take(since, slot), window.index[:1].float()))
 
-    def draw(self, src: Tensor, dst: Tensor, event: Tensor, count: int, salt: int) -> Tensor:
-        """`count` distinct partners of each source other than `dst`, [n, count]; -1 where it has too few."""
-        entries = take(self.slots, src)
+    def draw(self, src: Tensor, dst: Tensor, event: Tensor, count: int, salt: int) -> tuple[Tensor, Tensor]:
+        """Distinct partners other than `dst`, [n, count] filled up with -1, and how many there were, [n, 1].
+
+        Each event draws from the partners as of its own random moment, up to `lag` of the stream ago. A
+        later ranking meets the same: its historical negatives end with the training split.
+        """
+        entries, event = take(self.slots, src), event.unsqueeze(1)
         ids = entries & (2**ID_BITS - 1)
-        luck = keyed.draw(salt, event.unsqueeze(1) * SLOTS + torch.arange(SLOTS, device=src.device))
-        luck, slot = luck.masked_fill_((entries == EMPTY) | (ids == dst.unsqueeze(1)), -1).topk(count)
-        return ids.gather(1, slot).masked_fill_(luck < 0, -1)
+        luck = keyed.draw(salt, torch.arange(SLOTS + 1, device=src.device).add(event, alpha=SLOTS + 1))
+        moment = event * (1 - luck[:, -1:] * (self.lag / 2**keyed.BITS))
+        barred = (entries == EMPTY) | (ids == dst.unsqueeze(1)) | (take(self.since, src) > moment)
+        luck, slot = luck[:, :-1].masked_fill(barred, -1).topk(count)
+        return ids.gather(1, slot).masked_fill_(luck < 0, -1), SLOTS - barred.sum(1, keepdim=True)

@@ -1,5 +1,6 @@
 """The training loss."""
 
+import torch
 import torch.nn.functional as F
 from torch import Tensor
 
@@ -8,6 +9,23 @@ from tncn_dist.config import TrainConfig
 #: A softmax alone leaves each event's scores free to shift. This much cross-entropy pins them down, so
 #: that scores of different sources can be compared.
 CALIBRATION = 0.1
+
+
+def log_weights(config: TrainConfig, partners: Tensor) -> Tensor:
+    """How many of `rank_among` negatives each drawn one stands for, given the source's `partners` [n, 1].
+
+    Added to the logits [n, 1 + C], these make a few negatives teach the ranking among many. Without
+    them, past partners are far too large a share of the negatives, and the model learns to shun them.
+    """
+    historical = partners.clamp(max=config.rank_among // 2).float()
+    uniform = (config.rank_among - historical) / config.uniform_negatives
+    each = (historical / config.historical_negatives).clamp(min=1)
+    columns = [
+        torch.ones_like(each),
+        *[uniform] * config.uniform_negatives,
+        *[each] * config.historical_negatives,
+    ]
+    return torch.cat(columns, 1).log()
 
 
 def summed_loss(config: TrainConfig, logits: Tensor, real: Tensor) -> Tensor:

@@ -1,16 +1,26 @@
 """Adam over one flat buffer, so that a step has one all-reduce and one fused update."""
 
 import math
-from typing import Protocol
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor, nn
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
+from torch.optim.adam import adam
 
 from tncn_dist.config import TrainConfig
 from tncn_dist.distributed.group import Group
 
 MOMENTS = ("exp_avg", "exp_avg_sq")
+#: The defaults of `torch.optim.Adam`, whose wrapper would add 3% to a small step.
+ADAM: dict[str, Any] = {
+    "beta1": 0.9,
+    "beta2": 0.999,
+    "eps": 1e-8,
+    "weight_decay": 0,
+    "amsgrad": False,
+    "maximize": False,
+}
 
 
 def learning_rate(config: TrainConfig, step: int, steps_an_epoch: int) -> float:
@@ -39,23 +49,21 @@ class FlatAdam:
         self.group, self.parameters = group, list(model.parameters())
         self.weights = parameters_to_vector(self.parameters).detach()
         vector_to_parameters(self.weights, self.parameters)  # the parameters become views of it
-        self.weights.grad = self.gradient = torch.zeros_like(self.weights)
-        self.adam = torch.optim.Adam([self.weights], fused=True)
-        self.adam.state[self.weights] = {name: torch.zeros_like(self.weights) for name in MOMENTS}
-        self.adam.state[self.weights]["step"] = torch.zeros((), device=group.device)
+        self.gradient = torch.zeros_like(self.weights)
+        self.moments = {name: torch.zeros_like(self.weights) for name in MOMENTS}
+        self.steps = torch.zeros((), device=group.device)
 
     def step(self, loss: Tensor, lr: float) -> None:
-        torch.cat(
-            [part.reshape(-1) for part in torch.autograd.grad(loss, self.parameters)], out=self.gradient
-        )
+        parts = torch.autograd.grad(loss, self.parameters)
+        torch.cat([part.reshape(-1) for part in parts], out=self.gradient)
         self.group.sum_(self.gradient)
-        self.adam.param_groups[0]["lr"] = lr
-        self.adam.step()
+        mean, square = ([moment] for moment in self.moments.values())
+        adam([self.weights], [self.gradient], mean, square, [], [self.steps], fused=True, lr=lr, **ADAM)
 
     def state_dict(self) -> dict[str, Tensor]:
-        return {name: self.adam.state[self.weights][name] for name in MOMENTS}
+        return self.moments
 
     def load_state_dict(self, moments: dict[str, Tensor], steps: int) -> None:
-        for name, moment in self.state_dict().items():
+        for name, moment in self.moments.items():
             moment.copy_(moments[name])
-        self.adam.state[self.weights]["step"].fill_(steps)
+        self.steps.fill_(steps)

@@ -12,6 +12,7 @@ from tncn_dist.data.novelty import TrainingSplit
 from tncn_dist.data.shards import Shards
 from tncn_dist.distributed.group import Group
 from tncn_dist.evaluation.evaluator import Evaluator
+from tncn_dist.events import Events
 from tncn_dist.model.build import build_model
 from tncn_dist.model.tncn import TNCN
 from tncn_dist.runs.tensor_file import prefixed
@@ -48,6 +49,13 @@ class Replica:
 
     def evaluator(self, split: str) -> Evaluator:
         return Evaluator(self.config, self.model, self.history, self.training, split, self.group)
+
+    def observe(self, events: Events) -> None:
+        """Leave the tables as a training step would, and the weights as they are."""
+        if self.trainer is not None:
+            self.trainer.observe(events)
+        else:
+            self.model.observe(self.history.open(events))
 
     def snapshot(self) -> dict[str, Tensor]:
         """What scoring needs, as live tensors: reading a file into them restores it."""

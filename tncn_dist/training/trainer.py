@@ -15,7 +15,7 @@ from tncn_dist.state.neighbors import Rows
 from tncn_dist.state.partners import PartnerSample
 from tncn_dist.state.window import cutoffs
 from tncn_dist.tensors import positions
-from tncn_dist.training.loss import summed_loss
+from tncn_dist.training.loss import log_weights, summed_loss
 from tncn_dist.training.optimizer import Optimizer, learning_rate
 
 REFRESH_NODES = 8192
@@ -36,9 +36,10 @@ class Trainer:
         self.fixed_shapes = shapes == "fixed" or (shapes == "auto" and device.type != "cpu")
         self.steps_an_epoch = -(-info.train_events // config.train.batch_size)
         self.pending = PendingMessages(info.num_nodes, config.model.memory_dim, info.edge_dim, device)
-        self.partners = PartnerSample(info.num_nodes, device) if config.train.historical_negatives else None
+        self.partners: PartnerSample | None = None
         self.tables = torch.nn.ModuleDict({"pending": self.pending})
-        if self.partners is not None:
+        if config.train.historical_negatives:
+            self.partners = PartnerSample(info.num_nodes, config.train.historical_lag, device)
             self.tables["partners"] = self.partners
 
     def reset(self) -> None:
@@ -66,10 +67,19 @@ class Trainer:
 
         memory, *rows = arrival()
         batch.commit(memory, Rows(*rows))
-        self.pending.write(touched, messages)
-        if self.partners is not None:
-            self.partners.write(batch.window, keyed.key(config.seed, "partners", epoch))
+        self._note(batch, messages, epoch)
         return loss.detach()
+
+    def observe(self, events: Events) -> None:
+        """Advance the state as `step` does, without learning. Benchmarks skip through a stream with it."""
+        batch = self.history.open(events)
+        self._note(batch, self.history.memory.messages(batch.window), epoch=1)
+        self.model.observe(batch)
+
+    def _note(self, batch: Batch, messages: Messages, epoch: int) -> None:
+        self.pending.write(batch.window.nodes.keys, messages)
+        if self.partners is not None:
+            self.partners.write(batch.window, keyed.key(self.config.seed, "partners", epoch))
 
     def loss(self, batch: Batch, mine: slice, epoch: int) -> Tensor:
         if mine.start == mine.stop:  # an idle worker still needs a gradient, of zeros, for every weight
@@ -78,17 +88,18 @@ class Trainer:
         src, dst, event = window.src[mine], window.dst[mine], window.index[mine]
         salt = keyed.key(seed, "uniform", epoch)
         negatives = uniform_negatives(self.model.info, dst, event, train.uniform_negatives, salt)
+        weights = None
         if self.partners is not None:
             salt = keyed.key(seed, "historical", epoch)
-            negatives = torch.cat(
-                [negatives, self.partners.draw(src, dst, event, train.historical_negatives, salt)], 1
-            )
+            past, partners = self.partners.draw(src, dst, event, train.historical_negatives, salt)
+            negatives = torch.cat([negatives, past], 1)
+            weights = log_weights(train, partners) if train.rank_among and train.loss == "softmax" else None
         candidates, real = with_positive(dst, negatives)
         dropout_salt = keyed.draw(keyed.key(seed, "dropout", epoch), window.index[:1])
         logits = self.model(
             batch, batch.query(candidates, mine), self.pending, dropout_salt, self.fixed_shapes
         )
-        return summed_loss(train, logits, real)
+        return summed_loss(train, logits if weights is None else logits + weights, real)
 
     @torch.no_grad()
     def refresh_memory(self) -> None:
