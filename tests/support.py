@@ -15,7 +15,7 @@ from tncn_dist.config_loading import load_config
 from tncn_dist.distributed.group import Group
 from tncn_dist.events import Events, StreamInfo
 from tncn_dist.model.build import build_model
-from tncn_dist.training.optimizer import FlatAdam
+from tncn_dist.training.optimizer import FlatAdam, betas
 from tncn_dist.training.trainer import Trainer
 
 CPU = torch.device("cpu")
@@ -71,7 +71,9 @@ def model_after(config, info, events, size=20):
 def new_trainer(config, info, group=None):
     group = group or Group(CPU)
     model = build_model(config, info, group.device)
-    return Trainer(config, model, model.new_history(group.device), FlatAdam(model, group), group)
+    return Trainer(
+        config, model, model.new_history(group.device), FlatAdam(model, group, betas(config.train)), group
+    )
 
 
 def as_table(events):

@@ -70,7 +70,7 @@ class TrainConfig:
     history_every: int = 0
     #: Adam's learning rate at batch 200.
     lr: float = 1e-4
-    #: The rate is multiplied by (batch_size / 200) to this power.
+    #: The rate grows, and Adam's averages shorten, with (batch_size / 200) to this power.
     lr_batch_power: float = 0.5
     #: Steps over which the rate rises from zero.
     warmup_steps: int = 0

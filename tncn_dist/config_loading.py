@@ -26,7 +26,7 @@ MODEL_DEFAULTS: dict[str, dict[str, Any]] = {
         "model.embedding_dim": 32,
         "model.time_dim": 8,
         "model.hidden_dim": 128,
-        "train.epochs": 4,
+        "train.epochs": 3,
         "train.history_every": 200,
         "train.lr": 3e-3,
         "train.warmup_steps": 20,

@@ -17,7 +17,10 @@ def test_flat_adam_equals_pytorchs():
     torch.manual_seed(0)
     ours = torch.nn.Linear(5, 3)
     theirs = copy.deepcopy(ours)
-    flat, plain = FlatAdam(ours, Group(CPU)), torch.optim.Adam(theirs.parameters(), lr=0.1)
+    flat, plain = (
+        FlatAdam(ours, Group(CPU), (0.8, 0.9)),
+        torch.optim.Adam(theirs.parameters(), 0.1, (0.8, 0.9)),
+    )
     for x in torch.randn(5, 4, 5):
         flat.step(ours(x).square().sum(), 0.1)
         plain.zero_grad()

@@ -34,10 +34,12 @@ class DeepSpeedAdam:
     bf16 is the model's own autocast. DeepSpeed's `bf16` section would cast times and buffers too.
     """
 
-    def __init__(self, model: nn.Module, group: Group, settings: dict[str, Any]) -> None:
+    def __init__(
+        self, model: nn.Module, group: Group, betas: tuple[float, float], settings: dict[str, Any]
+    ) -> None:
         deepspeed = _deepspeed_for(group)
         self.group, self.parameters, self.utils = group, list(model.parameters()), deepspeed.utils
-        self.adam = torch.optim.Adam(self.parameters)
+        self.adam = torch.optim.Adam(self.parameters, betas=betas)
         # The loop splits the batch itself, so DeepSpeed's batch size is only a formality.
         formal = {"train_micro_batch_size_per_gpu": 1, "gradient_accumulation_steps": 1}
         settings = {"gradient_clipping": 0.0, **settings, **formal, "train_batch_size": group.size}

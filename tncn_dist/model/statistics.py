@@ -49,7 +49,14 @@ class Recency(nn.Module):
     def _describe(self, activity: Activity, t: Tensor, rates: Tensor) -> Tensor:
         ages = log_age(t.unsqueeze(3) - activity.times, self.mean_gap)
         ages = (ages.masked_fill_(activity.times == NEVER, NEVER_AGE) - 0.6) * 5
-        return torch.cat([ages, activity.counts_at(t, rates).log1p_()], 3).flatten(2)
+        # Neighbouring inputs are nearly equal, and what matters is how they differ. Given the differences,
+        # the network learns in the few steps that a large batch leaves it.
+        ages[..., 1].sub_(ages[..., 0])
+        counts = activity.counts_at(t, rates).log1p_().unflatten(3, (-1, DECAYS))
+        counts = counts.diff(dim=4, prepend=torch.zeros_like(counts[..., :1])).mul_(2)
+        if counts.shape[3] > 1:  # all events, less the debuts
+            counts[..., 0, :].sub_(counts[..., 1, :])
+        return torch.cat([ages, counts.flatten(3)], 3).flatten(2)
 
 
 class Heuristic(nn.Module):

@@ -13,22 +13,24 @@ from tncn_dist.distributed.group import Group
 
 MOMENTS = ("exp_avg", "exp_avg_sq")
 #: The defaults of `torch.optim.Adam`, whose wrapper would add 3% to a small step.
-ADAM: dict[str, Any] = {
-    "beta1": 0.9,
-    "beta2": 0.999,
-    "eps": 1e-8,
-    "weight_decay": 0,
-    "amsgrad": False,
-    "maximize": False,
-}
+ADAM: dict[str, Any] = {"eps": 1e-8, "weight_decay": 0, "amsgrad": False, "maximize": False}
+
+
+def _scale(config: TrainConfig) -> float:
+    return (config.batch_size / 200) ** config.lr_batch_power
 
 
 def learning_rate(config: TrainConfig, step: int, steps_an_epoch: int) -> float:
-    rate = config.lr * (config.batch_size / 200) ** config.lr_batch_power
-    rate *= min((step + 1) / (config.warmup_steps + 1), 1)
+    rate = config.lr * _scale(config) * min((step + 1) / (config.warmup_steps + 1), 1)
     if config.schedule == "cosine":
         rate *= (1 + math.cos(math.pi * step / (config.epochs * steps_an_epoch))) / 2
     return rate
+
+
+def betas(config: TrainConfig) -> tuple[float, float]:
+    """Adam's usual ones at batch 200. A larger batch has fewer, surer steps, so the averages reach less far."""
+    scale = _scale(config)
+    return 0.9**scale, 0.999 ** (scale**2)
 
 
 class Optimizer(Protocol):
@@ -45,8 +47,9 @@ class Optimizer(Protocol):
 
 
 class FlatAdam:
-    def __init__(self, model: nn.Module, group: Group) -> None:
+    def __init__(self, model: nn.Module, group: Group, betas: tuple[float, float]) -> None:
         self.group, self.parameters = group, list(model.parameters())
+        self.settings = ADAM | {"beta1": betas[0], "beta2": betas[1]}
         self.weights = parameters_to_vector(self.parameters).detach()
         vector_to_parameters(self.weights, self.parameters)  # the parameters become views of it
         self.gradient = torch.zeros_like(self.weights)
@@ -58,7 +61,17 @@ class FlatAdam:
         torch.cat([part.reshape(-1) for part in parts], out=self.gradient)
         self.group.sum_(self.gradient)
         mean, square = ([moment] for moment in self.moments.values())
-        adam([self.weights], [self.gradient], mean, square, [], [self.steps], fused=True, lr=lr, **ADAM)
+        adam(
+            [self.weights],
+            [self.gradient],
+            mean,
+            square,
+            [],
+            [self.steps],
+            fused=True,
+            lr=lr,
+            **self.settings,
+        )
 
     def state_dict(self) -> dict[str, Tensor]:
         return self.moments

@@ -16,7 +16,7 @@ from tncn_dist.events import Events
 from tncn_dist.model.build import build_model
 from tncn_dist.model.tncn import TNCN
 from tncn_dist.runs.tensor_file import prefixed
-from tncn_dist.training.optimizer import FlatAdam, Optimizer
+from tncn_dist.training.optimizer import FlatAdam, Optimizer, betas
 from tncn_dist.training.trainer import Trainer
 
 RULE_BATCH = 20_000
@@ -63,7 +63,8 @@ class Replica:
 
     def _optimizer(self) -> Optimizer:
         if self.config.engine.strategy == "ddp":
-            return FlatAdam(self.model, self.group)
+            return FlatAdam(self.model, self.group, betas(self.config.train))
         from tncn_dist.distributed.deepspeed_engine import DeepSpeedAdam
 
-        return DeepSpeedAdam(self.model, self.group, deepspeed_settings(self.config.engine.deepspeed_config))
+        settings = deepspeed_settings(self.config.engine.deepspeed_config)
+        return DeepSpeedAdam(self.model, self.group, betas(self.config.train), settings)
