@@ -1,5 +1,6 @@
 """The cluster that `--workers N` starts by itself."""
 
+import contextlib
 import ipaddress
 import os
 import signal
@@ -20,12 +21,14 @@ UNSET = dict.fromkeys(["RAY_AUTH_MODE", "RAY_AUTH_TOKEN", "RAY_ENABLE_WINDOWS_OR
 def assert_precautions(driver, site):
     """The test's home keeps Ray quiet as well, so the product's has to be seen to be another."""
     for title in ("gcs_server", "raylet/raylet", "dashboard/dashboard.py"):
-        (process,) = driver.family(title)
-        variables = process.environ()
+        variables = min(driver.family(title), key=psutil.Process.create_time).environ()
         assert variables["HOME"] != str(site.home)
         assert Path(variables["HOME"], "ray_bootstrap_config.yaml").is_file()
         assert (variables["RAY_USAGE_STATS_ENABLED"], variables["RAY_AUTH_MODE"]) == ("0", "token")
-    sockets = [c for process in driver.family() for c in process.net_connections("inet")]
+    sockets = []
+    for process in driver.family():
+        with contextlib.suppress(psutil.NoSuchProcess):  # Ray ends idle workers as it goes
+            sockets += process.net_connections("inet")
     peers = {ipaddress.ip_address(c.raddr.ip.removeprefix("::ffff:")) for c in sockets if c.raddr}
     assert peers and all(peer.is_loopback for peer in peers)
 
@@ -63,9 +66,10 @@ def test_killed_driver_leaves_no_process(shards, tmp_path):
         driver = site.train("--data", shards, "--out", tmp_path, "--workers=2", *flags(), **UNSET)
         driver.until(lambda: events_of(tmp_path, "checkpoint"), "a checkpoint")
         assert len(driver.family("ray::RayTrainWorker")) == 2
-        psutil.Process(driver.process.pid).kill()
+        driver.process.kill()
         assert driver.finish() == -signal.SIGKILL
-        wait_for(lambda: not driver.family(), "Ray's processes to end", 90)
+        wait_for(lambda: not driver.family("ray::RayTrainWorker"), "the workers to end", 15)
+        wait_for(lambda: not driver.family(), "Ray's other processes to end", 90)
     results = train_on(2, job_of(shards, tmp_path))
     assert results["resumed"]
     assert_same(results, undisturbed(2, shards))

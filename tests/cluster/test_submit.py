@@ -97,6 +97,18 @@ def test_hung_worker_is_replaced_and_a_stopped_job_saves(cluster, shards, tmp_pa
 
 
 @pytest.mark.slow
+def test_run_fails_in_one_line_when_no_restart_is_left(cluster, shards, tmp_path):
+    words = ["--data", shards, "--out", tmp_path, "--workers=2", *flags({"faults.max_restarts": 0})]
+    job = cluster.site.train(*words, RAY_ADDRESS=cluster.address)
+    job.until(lambda: events_of(tmp_path, "checkpoint"), "a checkpoint")
+    cluster.head.family(WORKER)[0].kill()
+    assert job.finish() == 1 and "Traceback" not in job.output, job.output
+    last = job.output.splitlines()[-1]
+    assert last.startswith("error: the workers failed more often than faults.max_restarts")
+    assert_same(train_on(2, job_of(shards, tmp_path)), undisturbed(2, shards))
+
+
+@pytest.mark.slow
 def test_seeds_on_a_uri_are_evaluated_on_more_workers_than_cores(cluster, shards, tmp_path):
     words = ["--data", f"file://{shards}", "--out", tmp_path.as_uri(), "--workers=1", "--seeds", 0, 4]
     training = cluster.site.train(*words, *flags(), RAY_ADDRESS=cluster.address)

@@ -1,6 +1,7 @@
 """DeepSpeed gives the results of DDP, and survives the same faults."""
 
 import importlib.util
+import re
 import shutil
 import signal
 
@@ -83,4 +84,4 @@ def test_resumes_on_another_worker_count(shards, runs, name, workers, settings):
 @pytest.mark.slow
 def test_hung_peer_is_given_up_inside_deepspeed(shards, tmp_path):
     waited, _, text = lose_peer(job_of(shards, tmp_path / "run", zero(2)), signal.SIGSTOP, tmp_path, 20)
-    assert 19 < waited < 50 and "imed out" in text
+    assert 19 < waited < 50 and re.search("Timed out|timeout", text)

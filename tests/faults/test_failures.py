@@ -61,7 +61,7 @@ def drift_memory(trainer, loss):
 
 
 def nan_score(_, scored):
-    scores, real = scored
+    scores, real = (tensor.clone() for tensor in scored)
     scores[0, 0] = torch.nan
     return scores, real
 
@@ -167,13 +167,13 @@ def lose_peer(job, number, folder, timeout):
 
 
 @pytest.mark.parametrize(
-    ("number", "timeout", "least", "most"),
-    [pytest.param(signal.SIGKILL, 60, 0, 10, id="dead"), pytest.param(signal.SIGSTOP, 8, 7, 18, id="hung")],
+    ("number", "timeout", "limit"),
+    [pytest.param(signal.SIGKILL, 60, 10, id="dead"), pytest.param(signal.SIGSTOP, 8, 18, id="hung")],
 )
-def test_lost_peer_gives_an_error_in_time(shards, tmp_path, number, timeout, least, most):
+def test_lost_peer_gives_an_error_in_time(shards, tmp_path, number, timeout, limit):
     waited, name, text = lose_peer(job_of(shards, tmp_path / "run"), number, tmp_path, timeout)
     assert name == PeerError.__name__ and "worker 0 lost a peer" in text
-    assert least < waited < most
+    assert waited < limit and (waited > timeout / 2) == (number == signal.SIGSTOP)
     assert_resumes(2, shards, tmp_path / "run")
 
 

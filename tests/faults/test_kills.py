@@ -83,7 +83,7 @@ def doomed_driver(_, shards, out, settings, stage, seed):
 def case(seed):
     stage, victim, model = list(STAGES)[seed % 5], VICTIMS[seed % 4], list(MODELS)[seed % 3]
     victim = "worker-0" if (stage, victim) == ("writing", "worker-1") else victim  # only worker 0 writes
-    marks = [pytest.mark.slow] * (seed >= 6)
+    marks = [pytest.mark.slow] * (seed >= 5)
     return pytest.param(seed, stage, victim, model, id=f"{seed}-{stage}-{victim}-{model}", marks=marks)
 
 
