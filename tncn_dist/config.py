@@ -113,7 +113,7 @@ class EngineConfig:
     #: `fixed` training steps never wait for the device; `compact` ones do less arithmetic. `auto` is
     #: `fixed` on CUDA.
     shapes: Literal["auto", "fixed", "compact"] = "auto"
-    #: Fuse the attention layer with `torch.compile`.
+    #: Fuse the memory cell and the attention layer with `torch.compile`.
     compile: bool = False
 
 

@@ -18,7 +18,6 @@ from tncn_dist.distributed.group import Group
 from tncn_dist.errors import UserError
 from tncn_dist.evaluation.evaluator import Evaluator
 from tncn_dist.evaluation.metrics import rank_metrics
-from tncn_dist.events import Events
 from tncn_dist.runs.display import Display
 from tncn_dist.runs.folder import Job
 from tncn_dist.storage import Folder

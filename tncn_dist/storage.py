@@ -98,10 +98,10 @@ class Folder:
         try:
             with self.filesystem.open_output_stream(partial, compression=None) as file:
                 yield file
-            if self.is_local:
-                with open(partial, "rb") as written:
-                    os.fsync(written.fileno())
+            self._flush(partial)
             self.filesystem.move(partial, self.file(name))
+            with contextlib.suppress(OSError):  # not every file system can flush a folder
+                self._flush(self.path)
         except BaseException:
             with contextlib.suppress(OSError):
                 self.filesystem.delete_file(partial)
@@ -110,6 +110,14 @@ class Folder:
     def write_json(self, name: str, content: dict[str, Any]) -> None:
         with self.writing(name) as file:
             file.write(json.dumps(content, indent=2, allow_nan=False).encode() + b"\n")
+
+    def _flush(self, path: str) -> None:
+        if self.is_local:
+            descriptor = os.open(path, os.O_RDONLY)
+            try:
+                os.fsync(descriptor)
+            finally:
+                os.close(descriptor)
 
 
 def check_version(content: dict[str, Any], supported: int, where: object) -> None:

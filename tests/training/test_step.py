@@ -89,3 +89,15 @@ def test_the_drawn_negatives_stand_for_twenty(partners):
     true, *weights = log_weights(train, torch.tensor([[partners]])).exp()[0].tolist()
     uniform, historical = weights[: train.uniform_negatives], weights[train.uniform_negatives :][:partners]
     assert (true, sum(historical), sum(uniform + historical)) == pytest.approx((1, min(partners, 10), 20))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["tncn", "tncn-plus"])
+def test_compiled_steps_equal_plain_ones(name):
+    found = []
+    for fused in (False, True):
+        trainer = new_trainer(small_config({"model.name": name, "engine.compile": fused}), info_of(40))
+        for step, events in enumerate(batches(random_events(0, 100, 40), 30)):
+            trainer.step(events, 1, step)
+        found.append((trainer.optimizer.gradient, trainer.model.score(View(trainer.history), EVERY_PAIR)))
+    torch.testing.assert_close(*found, atol=1e-4, rtol=1e-4)

@@ -110,8 +110,10 @@ class Group:
         start = self._cuda_mark() if on_cuda else None
         try:
             yield
+        except torch.OutOfMemoryError:
+            raise
         except RuntimeError as error:
-            cause = str(error).strip().splitlines()[0]
+            cause = str(error).strip().splitlines()[0].partition(" This is typically")[0]
             raise PeerError(f"worker {self.rank} lost a peer, which died or hung: {cause}") from error
         if start is None:
             self._seconds += time.perf_counter() - started

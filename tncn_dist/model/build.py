@@ -17,5 +17,5 @@ def build_model(config: Config, info: StreamInfo, device: torch.device) -> LinkM
         torch.default_generator.manual_seed(config.seed)
         model = TNCN(config.model, info, bf16=config.engine.precision == "bf16")
     if config.engine.compile:
-        model.encoder.compile(dynamic=True)
+        model.encoder.fuse()
     return model.to(device)

@@ -62,8 +62,13 @@ class Encoder(nn.Module):
     ) -> Tensor:
         """Embed `nodes` [n], given their own memory and rows. Neighbours are read as they are stored."""
         now = clock.unsqueeze(1) if self.by_age else take(history.memory.last_update, rows.ids)
-        slots = self._slots(history.memory.vectors, rows, now - rows.times)
-        return self.attention(self._vector(memory, nodes), slots, rows.ids != self.empty, dropout)
+        embed = self._embed if torch.is_grad_enabled() or not memory.is_cpu else self._embed_in_place
+        return embed(history.memory.vectors, self._vector(memory, nodes), rows, now - rows.times, dropout)
+
+    def fuse(self) -> None:
+        """Compile the memory cell and the attention layer, which make the largest tensors of a step."""
+        self.cell.compile(dynamic=True)
+        self._embed = torch.compile(self._embed, dynamic=True)  # type: ignore[method-assign]
 
     def pool(self, history: History, nodes: Tensor, weights: Tensor, offsets: Tensor) -> Tensor:
         """Weighted sums of common neighbours' vectors, without a copy of each."""
@@ -73,12 +78,16 @@ class Encoder(nn.Module):
         ]
         return torch.cat(sums, 1) if len(sums) > 1 else sums[0]
 
-    def _slots(self, memory: Tensor, rows: Rows, gap: Tensor) -> list[Slots]:
+    def _embed(
+        self, memory: Tensor, centre: Tensor, rows: Rows, gap: Tensor, dropout: Tensor | None
+    ) -> Tensor:
+        parts = [self._vector(take(memory, rows.ids), rows.ids), self.time(gap), self._edge(rows.features)]
+        return self.attention(centre, [Dense(torch.cat(parts, 2))], rows.ids != self.empty, dropout)
+
+    def _embed_in_place(
+        self, memory: Tensor, centre: Tensor, rows: Rows, gap: Tensor, dropout: Tensor | None
+    ) -> Tensor:
         edge = self._edge(rows.features)
-        if torch.is_grad_enabled() or not memory.is_cpu:
-            return [
-                Dense(torch.cat([self._vector(take(memory, rows.ids), rows.ids), self.time(gap), edge], 2))
-            ]
         heads = self.attention.heads
         slots: list[Slots] = [InTable(table, rows.ids, heads) for table in (memory, self.node_features)]
         if isinstance(self.time, FixedCosine):
@@ -88,7 +97,7 @@ class Encoder(nn.Module):
             ]
         else:
             slots.append(Dense(torch.cat([self.time(gap), edge], 2)))
-        return [part for part in slots if part.width]
+        return self.attention(centre, [part for part in slots if part.width], rows.ids != self.empty, dropout)
 
     def _mapped(self, times: Tensor) -> Tensor:
         """The table of time encodings through attention's edge map, kept for as long as that map stays."""

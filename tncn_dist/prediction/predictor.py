@@ -110,7 +110,7 @@ class Predictor:
     def top_k(
         self, sources: Id | Iterable[Id], k: int = 10, *, at: Time | None = None, unknown: Unknown = "error"
     ) -> pa.Table:
-        """Each source's `k` best of all destinations: source, destination, score, rank. Older nodes win ties."""
+        """Each source's `k` best destinations: source, destination, score, rank. Older nodes win ties."""
         if k < 1:
             raise UserError(f"k is {k}: it must be at least 1")
         names, t = _names(sources), self._time(at)

@@ -65,7 +65,7 @@ class Trail:
 
 
 def scan_factors(t: np.ndarray, is_first: np.ndarray, rates: np.ndarray) -> np.ndarray:
-    """For r = 0, 1, ...: the decay from 2**r entries back to each entry; 0 across runs. [rounds, M, DECAYS]."""
+    """In round r, the decay over the 2**r entries up to each one; 0 across runs. [rounds, M, DECAYS]."""
     gap = np.where(is_first, 0, np.diff(t, prepend=0)).astype(np.float32)
     factors = [np.exp(-gap[:, None] * rates) * ~is_first[:, None]]
     while factors[-1].any():

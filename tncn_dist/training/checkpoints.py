@@ -6,6 +6,7 @@ Replicas are identical, so worker 0 writes for all, and any number of workers ca
 import contextlib
 import dataclasses
 import re
+import time
 from collections.abc import Callable
 
 import torch
@@ -68,7 +69,7 @@ class Checkpoints:
         evaluator.load_state_dict(state)
 
     def save(self, at: Position, evaluator: Evaluator | None = None) -> None:
-        tensors, trainer = self._live_state(at), self.replica.trainer
+        started, tensors, trainer = time.perf_counter(), self._live_state(at), self.replica.trainer
         self.check_identical(tensors)
         if trainer is not None:
             tensors |= prefixed(optimizer=trainer.optimizer.state_dict())
@@ -83,12 +84,16 @@ class Checkpoints:
 
         self._on_first_worker(write)
         self.channel.checkpointed(folder)
-        self.channel.emit({"event": "checkpoint", "path": str(folder), "epoch": at.epoch, "phase": at.phase})
+        where = {"path": str(folder), "epoch": at.epoch, "phase": at.phase}
+        self.channel.emit({"event": "checkpoint", **where, "seconds": time.perf_counter() - started})
 
     def save_snapshot(self, folder: Folder, name: str) -> None:
-        tensors = self.replica.snapshot()
+        started, tensors = time.perf_counter(), self.replica.snapshot()
         self.check_identical(tensors)
         self._on_first_worker(lambda: tensor_file.write(folder, name, tensors, {}))
+        self.channel.emit(
+            {"event": "snapshot", "path": str(folder / name), "seconds": time.perf_counter() - started}
+        )
 
     def load_snapshot(self, name: str) -> None:
         TensorFile(self.folder, name).read_into(self.replica.snapshot())

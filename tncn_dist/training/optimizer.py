@@ -28,7 +28,7 @@ def learning_rate(config: TrainConfig, step: int, steps_an_epoch: int) -> float:
 
 
 def betas(config: TrainConfig) -> tuple[float, float]:
-    """Adam's usual ones at batch 200. A larger batch has fewer, surer steps, so the averages reach less far."""
+    """Adam's usual ones at batch 200. A larger batch has fewer, surer steps, so they reach less far."""
     scale = _scale(config)
     return 0.9**scale, 0.999 ** (scale**2)
 
@@ -49,7 +49,7 @@ class Optimizer(Protocol):
 class FlatAdam:
     def __init__(self, model: nn.Module, group: Group, betas: tuple[float, float]) -> None:
         self.group, self.parameters = group, list(model.parameters())
-        self.settings = ADAM | {"beta1": betas[0], "beta2": betas[1]}
+        self.settings: dict[str, Any] = ADAM | {"beta1": betas[0], "beta2": betas[1]}
         self.weights = parameters_to_vector(self.parameters).detach()
         vector_to_parameters(self.weights, self.parameters)  # the parameters become views of it
         self.gradient = torch.zeros_like(self.weights)

@@ -32,6 +32,16 @@ def tune_process(threads: int) -> None:
         ctypes.CDLL(None).mallopt(mmap_threshold, 32 << 20)
 
 
+def new_optimizer(config: Config, model: TNCN, group: Group) -> Optimizer:
+    if config.engine.strategy == "ddp":
+        return FlatAdam(model, group, betas(config.train))
+    from tncn_dist.distributed.deepspeed_engine import DeepSpeedAdam
+
+    return DeepSpeedAdam(
+        model, group, betas(config.train), deepspeed_settings(config.engine.deepspeed_config)
+    )
+
+
 class Replica:
     def __init__(self, data: str, config: Config, group: Group, for_training: bool = True) -> None:
         if config.model.name in RULES:  # a rule only has to read the training split, and once is enough
@@ -45,7 +55,8 @@ class Replica:
         self.history = self.model.new_history(group.device)
         self.trainer: Trainer | None = None
         if for_training and isinstance(self.model, TNCN):
-            self.trainer = Trainer(config, self.model, self.history, self._optimizer(), group)
+            optimizer = new_optimizer(config, self.model, group)
+            self.trainer = Trainer(config, self.model, self.history, optimizer, group)
 
     def evaluator(self, split: str) -> Evaluator:
         return Evaluator(self.config, self.model, self.history, self.training, split, self.group)
@@ -60,11 +71,3 @@ class Replica:
     def snapshot(self) -> dict[str, Tensor]:
         """What scoring needs, as live tensors: reading a file into them restores it."""
         return prefixed(model=self.model.state_dict(), history=self.history.state_dict())
-
-    def _optimizer(self) -> Optimizer:
-        if self.config.engine.strategy == "ddp":
-            return FlatAdam(self.model, self.group, betas(self.config.train))
-        from tncn_dist.distributed.deepspeed_engine import DeepSpeedAdam
-
-        settings = deepspeed_settings(self.config.engine.deepspeed_config)
-        return DeepSpeedAdam(self.model, self.group, betas(self.config.train), settings)
