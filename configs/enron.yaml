@@ -1,3 +1,1 @@
 # tgbl-enron: the paper gives neither hyper-parameters nor hops, so the defaults hold.
-model:
-  cn_hops: "0-1"

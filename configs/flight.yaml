@@ -1,11 +1,18 @@
 # tgbl-flight: the paper gives neither hyper-parameters nor hops. These are those of Coin, the
 # data set nearest to it in size and in how often pairs repeat.
-model:
-  cn_hops: "0-2"
-  neighbors: 10
-  memory_dim: 100
-  embedding_dim: 100
-  time_dim: 100
-train:
-  epochs: 5
-  patience: 3
+for_model:
+  tncn: &paper
+    model:
+      cn_hops: "0-2"
+      neighbors: 10
+      memory_dim: 100
+      embedding_dim: 100
+      time_dim: 100
+    train:
+      epochs: 5
+      patience: 3
+  tgn: *paper
+  # The large-batch recipe (docs/clusters.md). It was measured on smaller streams, not on this one.
+  tncn-plus:
+    train:
+      batch_size: 12800

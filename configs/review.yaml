@@ -1,10 +1,13 @@
 # tgbl-review: the paper's hyper-parameters and its best range of hops.
-model:
-  cn_hops: "1"
-  neighbors: 15
-  memory_dim: 184
-  embedding_dim: 184
-  time_dim: 100
-train:
-  epochs: 10
-  patience: 3
+for_model:
+  tncn: &paper
+    model:
+      cn_hops: "1"
+      neighbors: 15
+      memory_dim: 184
+      embedding_dim: 184
+      time_dim: 100
+    train:
+      epochs: 10
+      patience: 3
+  tgn: *paper

@@ -1,10 +1,13 @@
 # tgbl-wiki: the paper's hyper-parameters and its best range of hops.
-model:
-  cn_hops: "0-2"
-  neighbors: 15
-  memory_dim: 184
-  embedding_dim: 184
-  time_dim: 100
-train:
-  epochs: 20
-  patience: 5
+for_model:
+  tncn: &paper
+    model:
+      cn_hops: "0-2"
+      neighbors: 15
+      memory_dim: 184
+      embedding_dim: 184
+      time_dim: 100
+    train:
+      epochs: 20
+      patience: 5
+  tgn: *paper
