@@ -7,6 +7,7 @@ for_model:
       memory_dim: 100
       embedding_dim: 100
       time_dim: 100
+      scale_large_features: false
     train:
       epochs: 3
       patience: 2

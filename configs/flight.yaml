@@ -8,6 +8,7 @@ for_model:
       memory_dim: 100
       embedding_dim: 100
       time_dim: 100
+      scale_large_features: false
     train:
       epochs: 5
       patience: 3

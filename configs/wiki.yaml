@@ -7,6 +7,7 @@ for_model:
       memory_dim: 184
       embedding_dim: 184
       time_dim: 100
+      scale_large_features: false
     train:
       epochs: 20
       patience: 5

@@ -19,9 +19,9 @@ def prepare(source: Any, out: Location, *, overwrite: bool = False, **options: A
         source: A path or URI, an Arrow table, a pandas frame or PyG's `TemporalData`.
         options: The reading flags of `tncn prepare`, such as `src="from"` or `bipartite=True`.
     """
+    from data_prep.edgelist.options import read_options
     from data_prep.edgelist.reader import open_edges
     from data_prep.pipeline import write_shards
-    from tncn_dist.prediction.options import read_options
     from tncn_dist.storage import Folder
 
     write_shards(open_edges(source, read_options(options)), out, overwrite=overwrite)
@@ -53,6 +53,7 @@ def train(
     from tncn_dist.runs.display import Display
 
     resources = launcher.resources_of(workers, gpus, threads, wait)
+    seeds = None if seeds is None else planning.checked_seeds(seeds)
     plan = planning.plan(data, out, dataset, config, settings or {}, seeds, resume)
     launcher.check_extras(plan.config, resources)
     with launcher.cluster(resources):
@@ -86,6 +87,8 @@ def evaluate(
 
 def load(run: Location, *, device: str = "cpu") -> Predictor:
     """The best model of a finished run, with the history of the whole stream."""
+    from tncn_dist.launcher import found
     from tncn_dist.prediction.predictor import Predictor
+    from tncn_dist.runs.folder import RUN
 
-    return Predictor(run, device)
+    return Predictor(found(run, RUN).uri, device)

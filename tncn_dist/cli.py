@@ -153,7 +153,7 @@ def _predict_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--events", metavar="FILE", help="newer events to take in first")
     parser.add_argument(
-        "--at", metavar="TIME", help="time of the prediction (default: that of the latest event)"
+        "--at", metavar="TIME", help="time of the prediction, for tncn-plus (default: the latest event's)"
     )
     parser.add_argument(
         "--unknown",

@@ -8,6 +8,7 @@ from tncn_dist.errors import UserError
 
 MAX_HOP = 3
 RULES = ("edgebank", "recency")
+RULE_PAIRS = 2**27  # a rule holds little else, so it gets a larger pair table
 HOP_RANGES = {"1": "1,1", "0-1": "0,1 1,0 1,1", "0-2": "0,1 1,0 1,1 1,2 2,1 2,2"}
 Signal = Literal["age", "pairs", "popularity", "debuts", "scaling"]
 
@@ -26,7 +27,7 @@ def parse_hops(text: str) -> tuple[tuple[int, int], ...]:
 class ModelConfig:
     #: The model, or an untrained rule.
     name: Literal["tncn", "tncn-plus", "tgn", "edgebank", "recency"] = "tncn"
-    #: Common neighbours: `1`, `0-1`, `0-2`, or pairs (i, j) such as `0,1 1,1 1,3`.
+    #: Common neighbours: `1`, `0-1`, `0-2`, or pairs (i, j) such as `0,1 1,3`. `tgn` has none.
     cn_hops: str = "0-1"
     #: How they are extracted. Both give the same result.
     cn_backend: Literal["rows", "torch-sparse"] = "rows"
@@ -48,9 +49,11 @@ class ModelConfig:
     dropout: float = 0.1
     #: Learn the cosine frequencies, as the authors do. Runs then depend on float rounding.
     learn_time: bool = False
+    #: Standardise the edge features, or the node features, if one has a mean or deviation of 10 or more.
+    scale_large_features: bool = True
     #: The additions of `tncn-plus` that are on: `age`, `pairs`, `popularity`, `debuts`, `scaling`.
     signals: tuple[Signal, ...] = ()
-    #: Most slots of the pair table, at 44 bytes each.
+    #: Most slots of the pair table, at 44 bytes each. `edgebank` and `recency` default to four times as many.
     max_pairs: int = 2**25
     #: `edgebank` remembers this share of the training split's duration; 0 is unlimited.
     edgebank_window: float = 0.0
@@ -113,7 +116,7 @@ class EngineConfig:
     #: `fixed` training steps never wait for the device; `compact` ones do less arithmetic. `auto` is
     #: `fixed` on CUDA.
     shapes: Literal["auto", "fixed", "compact"] = "auto"
-    #: Fuse the memory cell and the attention layer with `torch.compile`.
+    #: Fuse the attention layer with `torch.compile`.
     compile: bool = False
 
 

@@ -12,7 +12,7 @@ from typing import Any, Literal
 
 import yaml
 
-from tncn_dist.config import Config, parse_hops
+from tncn_dist.config import RULE_PAIRS, RULES, Config, parse_hops
 from tncn_dist.errors import UserError
 
 _PACKAGE = Path(__file__).resolve().parent
@@ -36,7 +36,8 @@ MODEL_DEFAULTS: dict[str, dict[str, Any]] = {
         "train.historical_negatives": 3,
         "train.historical_lag": 0.3,
         "train.rank_among": 20,
-    }
+    },
+    **{rule: {"model.max_pairs": RULE_PAIRS} for rule in RULES},
 }
 _MAY_BE_ZERO = {
     "seed", "dropout", "edgebank_window", "history_every", "lr_batch_power", "warmup_steps", "holdout",
@@ -196,6 +197,10 @@ def _check(config: Config) -> None:
         "model.dropout must be below 1": model.dropout >= 1,
         "train.holdout must be below 1": train.holdout >= 1,
         "model.heuristic goes with --model tgn": model.heuristic != "none" and model.name != "tgn",
+        "model.edgebank_window goes with --model edgebank": model.edgebank_window
+        and model.name != "edgebank",
+        "model.recency_rule goes with --model recency": model.recency_rule != "pair"
+        and model.name != "recency",
         "model.signals goes with --model tncn-plus": model.signals and model.name != "tncn-plus",
         "model.learn_time cannot go with the signal `age`": model.learn_time and "age" in model.signals,
         "the signal `debuts` needs `pairs` and `popularity`": "debuts" in model.signals

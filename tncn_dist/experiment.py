@@ -81,7 +81,7 @@ def evaluate(
     stored.results()
     shards = launcher.found(data or stored.data, MANIFEST)
     stored.check_data(Manifest.load(shards))
-    config = with_settings(stored.config, {**settings, "engine.strategy": "ddp"})
+    config = with_settings(stored.config, {"eval.test": True, **settings, "engine.strategy": "ddp"})
     if fixed := [key for key in stored.differences(config) if not key.startswith(EVALUATION_KEYS)]:
         raise UserError(
             f"{fixed[0]} is fixed by training: evaluation can change `protocol` and the `eval.`, `engine.` "
@@ -105,6 +105,9 @@ def _opening(job: Job, manifest: Manifest, resources: Resources) -> Iterator[Rec
         f"{manifest.num_nodes:,} nodes), batch {config.train.batch_size:,}, seed {config.seed}, "
         f"{where if workers else 'on the CPU in this process'}\nwriting to {job.out}"
     )
+    uses_stored = config.eval.metric == "mrr" and not config.eval.uniform_negatives
+    if uses_stored and manifest.summary.get("negatives", {}).get("fewest") == 0:
+        yield warning("some events have no negatives, and any model ranks them first: the MRR is inflated")
     share = config.train.batch_size // max(workers, 1)
     if resources.use_gpu and workers > 1 and share < EVENTS_A_GPU and config.model.name not in RULES:
         yield warning(

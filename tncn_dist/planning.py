@@ -1,6 +1,7 @@
 """Turns the arguments of `train` into a config and two folders, and finds mistakes before anything starts."""
 
 import dataclasses
+import operator
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -25,6 +26,16 @@ class Plan:
     to_prepare: str | None  #: The data set whose shards are missing.
 
 
+def checked_seeds(seeds: Any) -> list[int]:
+    try:
+        numbers = [operator.index(seed) for seed in seeds]
+    except TypeError:
+        numbers = []
+    if not numbers or len(set(numbers)) < len(numbers) or min(numbers) < 0:
+        raise UserError("--seeds takes a list of distinct whole numbers of 0 or more")
+    return numbers
+
+
 def plan(
     data: PathLike | None,
     out: PathLike | None,
@@ -34,10 +45,10 @@ def plan(
     seeds: Sequence[int] | None,
     resume: bool,
 ) -> Plan:
+    if not isinstance(config_file, str | os.PathLike | None):
+        raise UserError("`config` is the path of a YAML file: give a mapping as `settings`")
     name = None if dataset is None else dataset_name(dataset)
     files = [*([CONFIGS / f"{name}.yaml"] if name else []), *([config_file] if config_file else [])]
-    if seeds is not None and (not seeds or len(set(seeds)) < len(seeds) or min(seeds) < 0):
-        raise UserError("--seeds takes distinct numbers of 0 or more")
     if resume and out is None:
         raise UserError("--resume needs the run's folder: add --out RUN")
     run = None if out is None else launcher.lasting(out)
@@ -49,6 +60,10 @@ def plan(
     if stored is not None:
         stored.check_config(config if seeds is None else dataclasses.replace(config, seed=stored.config.seed))
         data = data or (None if name else stored.data)
+
+    named = {f"seed-{seed}" for seed in seeds or ()}
+    if left_out := [held for held in run.names() if held.startswith("seed-") and held not in named]:
+        raise UserError(f"{run} also holds {left_out[0]}: name it in --seeds, so that it stays in the mean")
 
     if data is None and name is None:
         raise UserError("give --data SHARDS or --dataset NAME")

@@ -1,9 +1,12 @@
 """What a user can say about an input where the input itself leaves it open."""
 
 import codecs
+import dataclasses
+import difflib
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from tncn_dist.errors import UserError
 
@@ -60,3 +63,14 @@ class ReadOptions:
             except (LookupError, ValueError):
                 raise UserError(f"--encoding {self.encoding} is unknown: try cp1252 or utf-16") from None
             object.__setattr__(self, "encoding", codecs.lookup(self.encoding).name)
+
+
+def read_options(given: Mapping[str, Any]) -> ReadOptions:
+    """From keyword arguments."""
+    valid = [field.name for field in dataclasses.fields(ReadOptions)]
+    for name in given:
+        if name not in valid:
+            raise UserError(
+                f"unknown option {name!r}: did you mean {difflib.get_close_matches(name, valid, 1, 0)[0]!r}?"
+            )
+    return ReadOptions(**given)

@@ -50,7 +50,9 @@ def test_a_finished_run_predicts_and_evaluates_as_it_did(stored, run):
 def test_a_checkpoint_resumes_to_the_uninterrupted_result(stored, capsys):
     resumed, whole = tncn_dist.train(out="stopped", resume=True), results_of("tncn-plus")
     assert "resuming at epoch 2, train, batch 2" in capsys.readouterr().err
-    assert [e["loss"] for e in resumed["epochs"]] == pytest.approx([e["loss"] for e in whole["epochs"]], rel=1e-4)
+    assert [e["loss"] for e in resumed["epochs"]] == pytest.approx(
+        [e["loss"] for e in whole["epochs"]], rel=1e-4
+    )
     assert resumed["test"]["mrr"] == pytest.approx(whole["test"]["mrr"], abs=1e-3)
 
 

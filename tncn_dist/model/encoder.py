@@ -1,5 +1,7 @@
 """From the history to a node's memory and embedding."""
 
+import math
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
@@ -15,6 +17,9 @@ from tncn_dist.state.memory import Messages
 from tncn_dist.state.neighbors import Rows
 from tncn_dist.tensors import take
 
+#: Features with a mean or a deviation of this size would drown the memory, which lies between -1 and 1.
+LARGE = 10
+
 
 class Encoder(nn.Module):
     """A node's vector is its memory, followed by its features."""
@@ -27,7 +32,9 @@ class Encoder(nn.Module):
         super().__init__()
         self.empty = info.num_nodes
         self._mapping: tuple[Tensor, Tensor] | None = None
-        self.by_age, self.scaled = "age" in config.signals, "scaling" in config.signals
+        self.by_age = "age" in config.signals
+        self.limit = 0 if "scaling" in config.signals else LARGE if config.scale_large_features else math.inf
+        self.scales_edges = max(map(abs, (0, *info.edge_mean, *info.edge_std))) >= self.limit
         self.node_dim = config.memory_dim + info.node_dim
         edge_dim = config.time_dim + info.edge_dim
         time_encoding = LogAge if self.by_age else LearnedCosine if config.learn_time else FixedCosine
@@ -41,8 +48,8 @@ class Encoder(nn.Module):
         self.register_buffer("edge_std", torch.tensor([s or 1.0 for s in info.edge_std]), persistent=False)
 
     def set_node_features(self, features: Tensor) -> None:
-        if self.scaled:
-            std, mean = torch.std_mean(features, 0, correction=0)
+        std, mean = torch.std_mean(features, 0, correction=0)
+        if torch.maximum(std, mean.abs()).max() >= self.limit:
             features = ((features - mean) / std.masked_fill(std == 0, 1)).asinh()
         self.node_features[:-1] = features
 
@@ -66,8 +73,7 @@ class Encoder(nn.Module):
         return embed(history.memory.vectors, self._vector(memory, nodes), rows, now - rows.times, dropout)
 
     def fuse(self) -> None:
-        """Compile the memory cell and the attention layer, which make the largest tensors of a step."""
-        self.cell.compile(dynamic=True)
+        """Compile the attention layer. The memory cell stays as it is: replicas must get the same bits."""
         self._embed = torch.compile(self._embed, dynamic=True)  # type: ignore[method-assign]
 
     def pool(self, history: History, nodes: Tensor, weights: Tensor, offsets: Tensor) -> Tensor:
@@ -117,4 +123,4 @@ class Encoder(nn.Module):
         )
 
     def _edge(self, features: Tensor) -> Tensor:
-        return ((features - self.edge_mean) / self.edge_std).asinh_() if self.scaled else features
+        return ((features - self.edge_mean) / self.edge_std).asinh_() if self.scales_edges else features

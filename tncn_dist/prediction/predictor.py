@@ -12,6 +12,7 @@ from torch import Tensor
 
 from data_prep.edgelist import later
 from data_prep.edgelist.ids import normal_id
+from data_prep.edgelist.options import read_options
 from tncn_dist.config_loading import with_settings
 from tncn_dist.data.shards import feature_matrix, stream_info
 from tncn_dist.errors import DataError, UserError
@@ -19,7 +20,6 @@ from tncn_dist.events import Events
 from tncn_dist.model.build import build_model
 from tncn_dist.prediction.growth import with_room
 from tncn_dist.prediction.ids import DESTINATION, SOURCE, NodeIds
-from tncn_dist.prediction.options import read_options
 from tncn_dist.runs.folder import FINAL, MODEL, NODES, StoredRun
 from tncn_dist.runs.tensor_file import TensorFile, prefixed
 from tncn_dist.state.history import Query, View
@@ -111,8 +111,8 @@ class Predictor:
         self, sources: Id | Iterable[Id], k: int = 10, *, at: Time | None = None, unknown: Unknown = "error"
     ) -> pa.Table:
         """Each source's `k` best destinations: source, destination, score, rank. Older nodes win ties."""
-        if k < 1:
-            raise UserError(f"k is {k}: it must be at least 1")
+        if not isinstance(k, int | np.integer) or k < 1:
+            raise UserError(f"k is {k}: it must be a whole number of at least 1")
         names, t = _names(sources), self._time(at)
         if not names:
             raise UserError("give at least one source")

@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from tncn_dist.config import Config, ModelConfig, TrainConfig
+from tncn_dist.config import RULE_PAIRS, Config, ModelConfig, TrainConfig
 from tncn_dist.data.manifest import MANIFEST, Manifest
 from tncn_dist.distributed.group import Group
 from tncn_dist.errors import DataError, UserError
@@ -109,7 +109,7 @@ def _compute(stored: StoredRun, splits: Sequence[str], display: Display) -> dict
         display.show({"event": "note", "message": f"baseline on {stored.manifest.name}: {name}"})
         config = Config(
             protocol=stored.config.protocol,
-            model=replace(model, max_pairs=stored.config.model.max_pairs),
+            model=replace(model, max_pairs=max(stored.config.model.max_pairs, RULE_PAIRS)),
             train=TrainConfig(holdout=stored.config.train.holdout),
             eval=stored.config.eval,
         )

@@ -125,6 +125,8 @@ def claim(job: Job, manifest: Manifest, resume: bool) -> bool:
         if folder.has(RESULTS):
             if not any(key.startswith(("train.", "eval.")) for key in stored.differences(job.config)):
                 return False
+            if (done := len(stored.results()["epochs"])) > job.config.train.epochs:
+                raise UserError(f"{folder} has already trained for {done} epochs: --epochs cannot be fewer")
             if not any(name.startswith("checkpoint-") for name in (folder / CHECKPOINTS).names()):
                 raise UserError(f"cannot extend {folder}: its checkpoints are gone. Choose another --out")
     else:

@@ -4,6 +4,7 @@ from functools import partial
 from typing import Any
 
 from tncn_dist.distributed.group import Group
+from tncn_dist.errors import UserError
 from tncn_dist.evaluation.evaluator import Evaluator
 from tncn_dist.runs.folder import FINAL, MODEL, TRAINED, Job
 from tncn_dist.runs.tensor_file import TensorFile
@@ -68,6 +69,8 @@ def train_pass(supervisor: Supervisor, checkpoints: Checkpoints) -> dict[str, An
         elif len(events):
             replica.model.observe(replica.history.open(events))
         at.events += len(events)
+    if not at.events:
+        raise UserError("train.holdout leaves no event to train on: lower it")
     if trainer is not None:
         trainer.refresh_memory()
     loss = None if trainer is None else supervisor.mean_loss()
@@ -93,7 +96,8 @@ def evaluate(job: Job, group: Group, channel: Channel) -> dict[str, Any]:
     replica = Replica(job.data, job.config, group, for_training=False)
     TensorFile(Folder.at(job.out) / MODEL, TRAINED).read_into(replica.snapshot())
     supervisor, figures = Supervisor(replica, Position(epoch=0), channel), results.protocol_of(job.config)
-    for split in ("val", "test"):
+    figures["test"] = None
+    for split in ("val", "test") if job.config.eval.test else ("val",):
         supervisor.at.enter(split)
         figures[split] = evaluation_pass(supervisor, None)
     return figures

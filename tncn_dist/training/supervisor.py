@@ -22,6 +22,7 @@ from tncn_dist.training.replica import Replica
 Item = TypeVar("Item")
 MEETING_SECONDS = 1.0
 LOSS_UNIT = 2**24
+MOST_LOSS = 1e8  # of one step: past it a run has diverged, and the integer sums could overflow
 
 
 def peak_memory(device: torch.device) -> int:
@@ -75,7 +76,7 @@ class Supervisor:
         self._finite &= finite
 
     def add_loss(self, loss: Tensor) -> None:
-        self.add((loss.double() * LOSS_UNIT).round().long(), loss.isfinite())
+        self.add((loss.double() * LOSS_UNIT).round().long(), loss < MOST_LOSS)
 
     def mean_loss(self) -> float:
         return self.at.sums[0] / LOSS_UNIT / max(self.at.events, 1)
@@ -112,9 +113,9 @@ class Supervisor:
         rows = group.gather(torch.cat([checks, torch.tensor(wishes, device=group.device), self._sums]))
         finite, digests, stop, is_late, interval, memory, *sums = zip(*rows, strict=True)
         if not all(finite):
-            what = "the loss or a weight" if at.phase == "train" else "a score"
+            what, how = ("the loss or a weight", ", or is huge") if at.phase == "train" else ("a score", "")
             raise RunError(
-                f"{what} is not finite (epoch {at.epoch}, {at.phase}, by batch {at.batches}): "
+                f"{what} is not finite{how} (epoch {at.epoch}, {at.phase}, by batch {at.batches}): "
                 "lower train.lr, or scale down large features"
             )
         if len(set(digests)) > 1:
