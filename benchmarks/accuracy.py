@@ -17,6 +17,8 @@ Table = dict[str, dict[str, Cell]]  # row, column
 EPOCHS = {"college": 10, "wikipedia": 5, "enron": 5, "mathoverflow": 3, "bitcoin": 10}
 PLUS = {"model.name": "tncn-plus"}
 SIGNALS = ("age", "pairs", "popularity", "debuts", "scaling")
+SMALL = ("college", "wikipedia", "enron", "bitcoin")
+QUICK: dict[str, Any] = {**PLUS, "train.batch_size": 1600, "train.epochs": 2, "eval.test": False}
 AP = {"eval.metric": "ap", "train.holdout": 0.1}
 
 
@@ -94,14 +96,23 @@ def additions() -> Table:
         "binary cross-entropy": {"train.loss": "bce"},
         "history advances once a batch": {"train.history_every": 0},
     }
-    base = {**PLUS, "train.batch_size": 1600, "train.epochs": 2, "eval.test": False}
-    streams = ("college", "wikipedia", "enron", "bitcoin")
+    return {name: {s: Cell(s, QUICK | given, "val.mrr") for s in SMALL} for name, given in rows.items()}
+
+
+def uniform() -> Table:
+    again = {"eval.uniform_negatives": 100, "eval.test": False}
     return {
-        name: {s: Cell(s, base | settings, "val.mrr") for s in streams} for name, settings in rows.items()
+        name: {stream: Cell(stream, settings(stream), "val.mrr", again=again) for stream in SMALL}
+        for name, settings in {
+            "`recency`, pair": lambda _: {"model.name": "recency"},
+            "`tncn`": lambda stream: paper(stream).settings,
+            "`tncn-plus`": lambda _: QUICK,
+            "`tncn-plus`, no historical negatives": lambda _: QUICK | {"train.historical_negatives": 0},
+        }.items()
     }
 
 
-TABLES = {table.__name__: table for table in (models, plus, hops, precision, batches, additions)}
+TABLES = {table.__name__: table for table in (models, plus, hops, precision, batches, additions, uniform)}
 
 
 def markdown(table: Table, out: Path) -> str:

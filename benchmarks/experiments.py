@@ -22,6 +22,7 @@ class Cell:
     settings: dict[str, Any] = field(default_factory=dict)
     figure: str = "test.mrr"
     seeds: int = 1
+    again: dict[str, Any] | None = None  #: Take the figure from `evaluate` with these settings.
 
     def runs(self, out: Path) -> dict[Path, dict[str, Any]]:
         """Each run's folder and settings. Equal configs have the same folder."""
@@ -36,6 +37,8 @@ class Cell:
         values = []
         for run in self.runs(out):
             value = json.loads((run / "results.json").read_text())
+            if self.again is not None:
+                value = tncn_dist.evaluate(run, settings=self.again, threads=1, quiet=True)
             for key in self.figure.split("."):
                 value = value[key]
             values.append(value)

@@ -87,7 +87,7 @@ class TrainConfig:
     historical_negatives: int = 0
     #: Those destinations are as of a random moment in this latest share of the stream so far.
     historical_lag: float = 0.0
-    #: The softmax weighs its negatives to stand for this many, up to half of them historical; 0 does not.
+    #: The softmax weighs its negatives to stand for this many, up to ten of them historical; 0 does not.
     rank_among: int = 0
     #: Share of the nodes whose events are kept out of training, for inductive results.
     holdout: float = 0.0

@@ -35,7 +35,7 @@ MODEL_DEFAULTS: dict[str, dict[str, Any]] = {
         "train.uniform_negatives": 3,
         "train.historical_negatives": 3,
         "train.historical_lag": 0.3,
-        "train.rank_among": 20,
+        "train.rank_among": 100,
     },
     **{rule: {"model.max_pairs": RULE_PAIRS} for rule in RULES},
 }

@@ -84,11 +84,11 @@ def test_losses_equal_pytorchs_and_ignore_padding():
 
 
 @pytest.mark.parametrize("partners", [0, 2, 6, 30])
-def test_the_drawn_negatives_stand_for_twenty(partners):
+def test_the_drawn_negatives_stand_for_a_hundred(partners):
     train = small_config({"model.name": "tncn-plus"}).train
     true, *weights = log_weights(train, torch.tensor([[partners]])).exp()[0].tolist()
     uniform, historical = weights[: train.uniform_negatives], weights[train.uniform_negatives :][:partners]
-    assert (true, sum(historical), sum(uniform + historical)) == pytest.approx((1, min(partners, 10), 20))
+    assert (true, sum(historical), sum(uniform + historical)) == pytest.approx((1, min(partners, 10), 100))
 
 
 @pytest.mark.slow

@@ -9,6 +9,8 @@ from tncn_dist.config import TrainConfig
 #: A softmax alone leaves each event's scores free to shift. This much cross-entropy pins them down, so
 #: that scores of different sources can be compared.
 CALIBRATION = 0.1
+#: As in TGB's lists of 20 negatives.
+MOST_HISTORICAL = 10
 
 
 def log_weights(config: TrainConfig, partners: Tensor) -> Tensor:
@@ -17,7 +19,7 @@ def log_weights(config: TrainConfig, partners: Tensor) -> Tensor:
     Added to the logits [n, 1 + C], these make a few negatives teach the ranking among many. Without
     them, past partners are far too large a share of the negatives, and the model learns to shun them.
     """
-    historical = partners.clamp(max=config.rank_among // 2).float()
+    historical = partners.clamp(max=min(config.rank_among // 2, MOST_HISTORICAL)).float()
     uniform = (config.rank_among - historical) / config.uniform_negatives
     each = (historical / config.historical_negatives).clamp(min=1)
     columns = [
