@@ -3,6 +3,7 @@
 import argparse
 import statistics
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +24,7 @@ AP = {"eval.metric": "ap", "train.holdout": 0.1}
 
 
 def paper(stream: str, settings: dict[str, Any] | None = None) -> Cell:
-    return Cell(stream, {"train.epochs": EPOCHS[stream], **(settings or {})})
+    return Cell(stream, {"train.epochs": EPOCHS[stream], "model.scale_large_features": False, **(settings or {})})
 
 
 def models() -> Table:
@@ -55,16 +56,18 @@ def hops() -> Table:
 
 def precision() -> Table:
     figures = {"transductive": "test.ap", "inductive": "test.unseen_nodes.ap"}
+    rows: dict[str, Callable[[str], dict[str, Any]]] = {
+        "`tncn`, `official`": lambda stream: paper(stream).settings,
+        "`tncn`, `ns`": lambda stream: paper(stream, {"protocol": "ns"}).settings,
+        "`tncn-plus`, `ns`": lambda _: {**PLUS, "protocol": "ns", "train.historical_negatives": 0},
+    }
     return {
-        f"`{model}`, `{protocol}`": {
-            f"{stream}, {kind}": Cell(
-                stream, {**AP, **epochs, "model.name": model, "protocol": protocol}, figure
-            )
+        name: {
+            f"{stream}, {kind}": Cell(stream, AP | settings(stream), figure)
             for stream in ("college", "enron", "wikipedia")
-            for epochs in [{"train.epochs": EPOCHS[stream]} if model == "tncn" else {}]
             for kind, figure in figures.items()
         }
-        for model, protocol in (("tncn", "official"), ("tncn", "ns"), ("tncn-plus", "ns"))
+        for name, settings in rows.items()
     }
 
 
