@@ -112,7 +112,6 @@ def check_request(config: Config, workload: Workload, counts: Sequence[int]) -> 
             raise UserError(f"--{name.replace('_', '-')} is {value}: it must be at least {least}")
 
 
-@torch.no_grad()
 def measure(trials: Sequence[Trial], job: Job, group: Group, channel: Channel) -> list[Row]:
     """What every worker runs. The times are worker 0's, and the memory is the largest of any worker."""
     rows = []
