@@ -24,7 +24,9 @@ AP = {"eval.metric": "ap", "train.holdout": 0.1}
 
 
 def paper(stream: str, settings: dict[str, Any] | None = None) -> Cell:
-    return Cell(stream, {"train.epochs": EPOCHS[stream], "model.scale_large_features": False, **(settings or {})})
+    return Cell(
+        stream, {"train.epochs": EPOCHS[stream], "model.scale_large_features": False, **(settings or {})}
+    )
 
 
 def models() -> Table:

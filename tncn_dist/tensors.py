@@ -10,6 +10,8 @@ from torch import Tensor
 
 def take(table: Tensor, index: Tensor) -> Tensor:
     """`table[index]` for an index of any shape, by the gather that is fastest on CPU and CUDA."""
+    if index.dim() == 1:
+        return table.index_select(0, index)
     return table.index_select(0, index.reshape(-1)).view(index.shape + table.shape[1:])
 
 

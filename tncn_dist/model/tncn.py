@@ -1,5 +1,6 @@
 """TNCN, and with other settings `tncn-plus` and TGN."""
 
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import NamedTuple
 
@@ -77,8 +78,8 @@ class TNCN(LinkModel):
         if features is not None:
             self.encoder.set_node_features(torch.tensor(features))
 
-    def autocast(self, device: torch.device) -> torch.autocast:
-        return torch.autocast("cuda" if device.type == "cuda" else "cpu", torch.bfloat16, enabled=self.bf16)
+    def autocast(self, device: torch.device) -> AbstractContextManager[object]:
+        return torch.autocast(device.type, torch.bfloat16) if self.bf16 else nullcontext()
 
     def forward(
         self, view: View, query: Query, pending: PendingMessages, salt: Tensor, fixed_shapes: bool
