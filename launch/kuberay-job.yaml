@@ -10,7 +10,7 @@ metadata:
 spec:
   # --resume starts the run if there is none, so a retry on a new cluster continues it.
   entrypoint: >-
-    tncn train --dataset comment --gpus 8 --batch-size 3200 --out runs/comment --resume --wait 900
+    tncn train --dataset comment --gpus 8 --model tncn-plus --out runs/comment --resume --wait 900
   backoffLimit: 3
   shutdownAfterJobFinishes: true
   runtimeEnvYAML: |

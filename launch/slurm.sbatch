@@ -1,7 +1,7 @@
 #!/bin/bash
 # Starts Ray on the allocation and trains on all of its GPUs. From a checkout that every node sees:
 #
-#   sbatch launch/slurm.sbatch --dataset comment --batch-size 3200
+#   sbatch launch/slurm.sbatch --dataset comment --model tncn-plus
 #
 # Not run on Slurm: it was checked against the documentation of Slurm and Ray only.
 #SBATCH --job-name=tncn

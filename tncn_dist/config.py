@@ -111,10 +111,10 @@ class EngineConfig:
     strategy: Literal["ddp", "deepspeed"] = "ddp"
     #: DeepSpeed's JSON config: a file, or `zero0`, `zero1` or `zero2` of `configs/`.
     deepspeed_config: str = "zero1"
-    #: Precision of the matrix products. Weights, times and stored memory stay at full precision.
+    #: Precision of the matrix products. Weights, times, stored memory and a CPU's scoring keep theirs.
     precision: Literal["fp32", "bf16"] = "fp32"
     #: `fixed` training steps never wait for the device; `compact` ones do less arithmetic. `auto` is
-    #: `fixed` on CUDA.
+    #: `fixed` on CUDA and with bf16.
     shapes: Literal["auto", "fixed", "compact"] = "auto"
     #: Fuse the attention layer with `torch.compile`.
     compile: bool = False

@@ -27,9 +27,9 @@ def tune_process(threads: int) -> None:
     if threads:
         torch.set_num_threads(threads)
     if platform.libc_ver()[0] == "glibc":
-        trim_threshold, mmap_threshold = -1, -3
-        ctypes.CDLL(None).mallopt(trim_threshold, 256 << 20)
-        ctypes.CDLL(None).mallopt(mmap_threshold, 32 << 20)
+        trim_threshold, most_mappings = -1, -4
+        ctypes.CDLL(None).mallopt(trim_threshold, 1 << 30)
+        ctypes.CDLL(None).mallopt(most_mappings, 0)
 
 
 def new_optimizer(config: Config, model: TNCN, group: Group) -> Optimizer:

@@ -33,7 +33,8 @@ class Trainer:
             group,
         )
         info, device, shapes = model.info, group.device, config.engine.shapes
-        self.fixed_shapes = shapes == "fixed" or (shapes == "auto" and device.type != "cpu")
+        # On a CPU, bf16 builds and keeps a kernel for each new shape, which costs more than dropping saves.
+        self.fixed_shapes = shapes == "fixed" or (shapes == "auto" and (device.type != "cpu" or model.bf16))
         self.steps_an_epoch = -(-info.train_events // config.train.batch_size)
         self.pending = PendingMessages(info.num_nodes, config.model.memory_dim, info.edge_dim, device)
         self.partners: PartnerSample | None = None
