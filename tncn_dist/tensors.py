@@ -41,10 +41,9 @@ def keep(mask: Tensor, fixed_shapes: bool) -> Tensor:
 
 def count_equal(rows: Tensor, values: Tensor) -> Tensor:
     """How often each of `values` [n, m] occurs in its row of `rows` [n, K]; int32 [n, m]."""
-    equal = rows.unsqueeze(2) == values.unsqueeze(1)
-    if rows.shape[1] < 256:  # summing bytes avoids a widened copy of the comparison
-        return equal.view(torch.uint8).sum(1, dtype=torch.uint8).int()
-    return equal.sum(1, dtype=torch.int32)
+    # On a CPU, a comparison is vectorised only if its result has the type of its inputs.
+    equal = rows.new_empty(*rows.shape, values.shape[1])
+    return torch.eq(rows.unsqueeze(2), values.unsqueeze(1), out=equal).sum(1, dtype=torch.int32)
 
 
 def digest(tensors: Iterable[Tensor]) -> Tensor:

@@ -1,6 +1,6 @@
 """The MLP over u⊙v and one weighted sum of vectors for each pair of hops."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 
 import torch
 import torch.nn.functional as F
@@ -11,6 +11,10 @@ from tncn_dist.tensors import keep, take
 
 #: Sums vectors of nodes [M] with weights [M] into bags that begin at the offsets [n].
 Pool = Callable[[Tensor, Tensor, Tensor], Tensor]
+#: The pairs whose block is not empty, in order, and what the block adds to their hidden layer.
+Term = tuple[Tensor, Tensor]
+#: Pairs whose hidden layer stays in a CPU core's own cache.
+CPU_TILE = 840
 
 
 class Head(nn.Module):
@@ -40,30 +44,48 @@ class Head(nn.Module):
     ) -> Tensor:
         """Logits [b, C] from embeddings u [b, D] and v [b, C, D], and further inputs [b, C, extra_dim]."""
         product = u.unsqueeze(1) * v
-        inputs = product if extra is None else torch.cat([product, extra], 2)
-        hidden = F.linear(inputs.flatten(0, 1), self.pair.weight)
-        for hop, block, layer in zip(self.blocks, blocks, self.by_block, strict=True):
-            if isinstance(block, Entries):
-                live, vectors = self._pooled(block, hidden.shape[0], pool, fixed_shapes)
-                term = layer(vectors)
-            else:
-                live = keep(block, fixed_shapes)
-                weight = take(block, live).float().unsqueeze(1)
-                weight = weight.log1p() if self.scaled else weight
-                if hop[0] == 0 and u.shape[0] < live.shape[0]:  # once a source is less than once a pair
-                    term = take(layer(u), live // v.shape[1]).mul_(weight)
-                else:
-                    end = take(u, live // v.shape[1]) if hop[0] == 0 else take(v.flatten(0, 1), live)
-                    term = layer(end * weight)
-            hidden = hidden + term if fixed_shapes else hidden.index_add_(0, live, term)
-        # In float32, and not by a matrix product, whose rounding differs from row to row: candidates
-        # with equal inputs must tie, and close ones must not.
-        hidden, bias, weight = hidden.float(), self.pair.bias, self.out.weight
-        if hidden.requires_grad:
-            logits = ((hidden + bias).relu_() * weight).sum(1)
-        else:  # relu(h + b) = max(h, -b) + b saves a pass over the largest tensor
-            logits = hidden.clamp_min_(-bias).mul_(weight).sum(1) + (bias * weight).sum()
-        return (logits + self.out.bias).view(v.shape[:2])
+        inputs = (product if extra is None else torch.cat([product, extra], 2)).flatten(0, 1)
+        terms = [
+            self._term(hop, block, layer, u, v, pool, fixed_shapes)
+            for hop, block, layer in zip(self.blocks, blocks, self.by_block, strict=True)
+        ]
+        if inputs.requires_grad:
+            hidden = self.pair(inputs)
+            for live, term in terms:
+                hidden = hidden + term if fixed_shapes else hidden.index_add_(0, live, term)
+            logits = (hidden.float().relu_() * self.out.weight).sum(1) + self.out.bias
+        else:
+            step = max(CPU_TILE // v.shape[1], 1) * v.shape[1] if inputs.is_cpu else inputs.shape[0]
+            logits = self._scores(_tiles(inputs, terms, step))
+        return logits.view(v.shape[:2])
+
+    def _scores(self, tiles: Iterable[tuple[Tensor, list[Term]]]) -> Tensor:
+        """relu(h + b) = max(h, -b) + b saves a pass over the largest tensor."""
+        first, bias, last = self.pair.weight, self.pair.bias, self.out.weight
+        floor, sums = -bias, []
+        for inputs, terms in tiles:
+            hidden = F.linear(inputs, first)
+            for live, term in terms:
+                hidden.index_add_(0, live, term)
+            # In float32, and not by a matrix product, whose rounding differs from row to row: candidates
+            # with equal inputs must tie, and close ones must not.
+            sums.append(hidden.float().clamp_min_(floor).mul_(last).sum(1))
+            del hidden  # the next tile gets the same memory
+        return torch.cat(sums) + ((bias * last).sum() + self.out.bias)
+
+    def _term(
+        self, hop: Hop, block: Block, layer: nn.Module, u: Tensor, v: Tensor, pool: Pool, fixed_shapes: bool
+    ) -> Term:
+        if isinstance(block, Entries):
+            live, vectors = self._pooled(block, v.shape[0] * v.shape[1], pool, fixed_shapes)
+            return live, layer(vectors)
+        live = keep(block, fixed_shapes)
+        weight = take(block, live).float().unsqueeze(1)
+        weight = weight.log1p() if self.scaled else weight
+        if hop[0] == 0 and u.shape[0] < live.shape[0]:  # once a source is less than once a pair
+            return live, take(layer(u), live // v.shape[1]).mul_(weight)
+        end = take(u, live // v.shape[1]) if hop[0] == 0 else take(v.flatten(0, 1), live)
+        return live, layer(end * weight)
 
     def _pooled(self, block: Entries, pairs: int, pool: Pool, fixed_shapes: bool) -> tuple[Tensor, Tensor]:
         bounds = torch.searchsorted(block.row, torch.arange(pairs + 1, device=block.row.device))
@@ -73,3 +95,16 @@ class Head(nn.Module):
             total = take(weight.new_zeros(pairs).index_add_(0, block.row, weight), block.row)
             weight = weight * total.log1p() / total.clamp(min=1)
         return live, pool(block.node, weight, take(bounds, live))
+
+
+def _tiles(inputs: Tensor, terms: list[Term], step: int) -> Iterator[tuple[Tensor, list[Term]]]:
+    """`step` pairs at a time, with their part of each term."""
+    if inputs.shape[0] <= step:
+        yield inputs, terms
+        return
+    starts, parts = torch.arange(step, inputs.shape[0], step, device=inputs.device), []
+    for live, term in terms:
+        cuts = torch.searchsorted(live, starts).tolist()
+        parts.append(zip((live % step).tensor_split(cuts), term.tensor_split(cuts), strict=True))
+    for tile in inputs.split(step):
+        yield tile, [next(part) for part in parts]
