@@ -10,7 +10,7 @@ from tncn_dist.config import ModelConfig
 from tncn_dist.events import StreamInfo
 from tncn_dist.model.attention import RowAttention
 from tncn_dist.model.memory_cell import MemoryCell
-from tncn_dist.model.slots import Dense, InMappedTable, InTable, Slots
+from tncn_dist.model.slots import Dense, InMappedTable, of_table
 from tncn_dist.model.time_encoding import FixedCosine, LearnedCosine, LogAge
 from tncn_dist.state.history import History
 from tncn_dist.state.memory import Messages
@@ -95,7 +95,7 @@ class Encoder(nn.Module):
     ) -> Tensor:
         edge = self._edge(rows.features)
         heads = self.attention.heads
-        slots: list[Slots] = [InTable(table, rows.ids, heads) for table in (memory, self.node_features)]
+        slots = [of_table(table, rows.ids, heads) for table in (memory, self.node_features)]
         if isinstance(self.time, FixedCosine):
             slots += [
                 InMappedTable(self._mapped(self.time.table), self.time.rows(gap), self.time.table.shape[1]),

@@ -10,6 +10,8 @@ from tncn_dist.tensors import take
 
 warnings.filterwarnings("ignore", "Sparse (CSR tensor support is in beta|invariant checks are implicitly)")
 
+CACHE_BYTES = 32 << 20
+
 
 class Dense:
     """Vectors [n, K, width] that have been gathered or computed."""
@@ -74,3 +76,14 @@ class InMappedTable(InTable):
 
 
 Slots = Dense | InTable
+
+
+def of_table(table: Tensor, rows: Tensor, heads: int) -> Slots:
+    """Rows [n, K] of a table on a CPU, by the faster way.
+
+    Outside the cache, the sparse product would wait for each row in turn. A bag of one row is a gather that
+    prefetches, and is then twice as fast.
+    """
+    if table.nbytes <= CACHE_BYTES:
+        return InTable(table, rows, heads)
+    return Dense(F.embedding_bag(rows.reshape(-1, 1), table, mode="sum").unflatten(0, rows.shape))

@@ -26,7 +26,7 @@ from tncn_dist.tensors import positions, take
 
 RECENCY_DIM = 64
 #: Nodes and pairs that are scored at a time: what a CPU's cache holds, and what keeps a GPU busy.
-CPU_CHUNKS = (1024, 4608)
+CPU_CHUNKS = (1536, 4608)
 GPU_CHUNKS = (32768, 32768)
 
 
