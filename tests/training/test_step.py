@@ -6,6 +6,7 @@ from torch.nn.utils import parameters_to_vector
 
 from tests.support import CPU, batches, info_of, new_trainer, random_events, small_config
 from tncn_dist.distributed.group import Group
+from tncn_dist.model import slots
 from tncn_dist.state.history import Query, View
 from tncn_dist.training.loss import log_weights, summed_loss
 from tncn_dist.training.optimizer import FlatAdam
@@ -61,6 +62,22 @@ def test_bf16_stays_close_and_keeps_the_state_at_full_precision(name):
     torch.testing.assert_close(found["bf16"], found["fp32"], atol=0.03, rtol=0)
     memory = found["bf16"][1]["memory.vectors"]
     assert not torch.equal(memory, memory.bfloat16().float())
+
+
+@pytest.mark.parametrize("precision", ["fp32", "bf16"])
+@pytest.mark.parametrize(("edge_dim", "node_dim"), [(0, 0), (2, 3)])
+def test_steps_too_large_for_the_cache_have_the_same_gradient(precision, edge_dim, node_dim, monkeypatch):
+    def gradient():
+        config = small_config({"engine.precision": precision})
+        trainer = new_trainer(config, info_of(40, edge_dim=edge_dim, node_dim=node_dim))
+        for step, events in enumerate(batches(random_events(0, 90, 40, edge_dim=edge_dim), 30)):
+            trainer.step(events, 1, step)
+        return trainer.optimizer.gradient
+
+    usual = gradient()
+    monkeypatch.setattr(slots, "SHARED_CACHE", 0)
+    monkeypatch.setattr(slots, "CORE_CACHE", 0)
+    torch.testing.assert_close(gradient(), usual, atol=1e-6 if precision == "fp32" else 2e-3, rtol=1e-4)
 
 
 def test_dropout_drops_its_share_and_differs_from_step_to_step():

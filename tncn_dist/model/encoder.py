@@ -10,7 +10,7 @@ from tncn_dist.config import ModelConfig
 from tncn_dist.events import StreamInfo
 from tncn_dist.model.attention import RowAttention
 from tncn_dist.model.memory_cell import MemoryCell
-from tncn_dist.model.slots import Dense, InMappedTable, of_table
+from tncn_dist.model.slots import Dense, InMappedTable, fetch, of_table, side_by_side
 from tncn_dist.model.time_encoding import FixedCosine, LearnedCosine, LogAge
 from tncn_dist.state.history import History
 from tncn_dist.state.memory import Messages
@@ -87,8 +87,8 @@ class Encoder(nn.Module):
     def _embed(
         self, memory: Tensor, centre: Tensor, rows: Rows, gap: Tensor, dropout: Tensor | None
     ) -> Tensor:
-        parts = [self._vector(take(memory, rows.ids), rows.ids), self.time(gap), self._edge(rows.features)]
-        return self.attention(centre, [Dense(torch.cat(parts, 2))], rows.ids != self.empty, dropout)
+        parts = [self._vector(fetch(memory, rows.ids), rows.ids), self.time(gap), self._edge(rows.features)]
+        return self.attention(centre, side_by_side(parts), rows.ids != self.empty, dropout)
 
     def _embed_in_place(
         self, memory: Tensor, centre: Tensor, rows: Rows, gap: Tensor, dropout: Tensor | None

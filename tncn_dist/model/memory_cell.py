@@ -23,6 +23,5 @@ class MemoryCell(nn.Module):
         """[n, message_dim] to float32 [n, dim]."""
         previous = message[:, : self.dim]
         reset, update, new = self.gates(message).float().chunk(3, 1)
-        new = torch.addcmul(new, reset.sigmoid(), self.recurrent(previous).float())
-        new = (2 * new).sigmoid() * 2 - 1  # tanh, in the form that is several times faster on CPU
+        new = torch.addcmul(new, reset.sigmoid(), self.recurrent(previous).float()).tanh_()
         return torch.lerp(new, previous, update.sigmoid())

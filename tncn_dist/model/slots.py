@@ -10,7 +10,8 @@ from tncn_dist.tensors import take
 
 warnings.filterwarnings("ignore", "Sparse (CSR tensor support is in beta|invariant checks are implicitly)")
 
-CACHE_BYTES = 32 << 20
+#: Floats in the cache that the cores of a typical server CPU share, and in that of one core.
+SHARED_CACHE, CORE_CACHE = 8 << 20, 1 << 19
 
 
 class Dense:
@@ -78,12 +79,20 @@ class InMappedTable(InTable):
 Slots = Dense | InTable
 
 
-def of_table(table: Tensor, rows: Tensor, heads: int) -> Slots:
-    """Rows [n, K] of a table on a CPU, by the faster way.
+def fetch(table: Tensor, rows: Tensor) -> Tensor:
+    """`take` for a float table without a gradient. A bag of one row is a gather that prefetches."""
+    if not table.is_cpu or table.numel() <= SHARED_CACHE:
+        return take(table, rows)
+    return F.embedding_bag(rows.reshape(-1, 1), table, mode="sum").unflatten(0, rows.shape)
 
-    Outside the cache, the sparse product would wait for each row in turn. A bag of one row is a gather that
-    prefetches, and is then twice as fast.
-    """
-    if table.nbytes <= CACHE_BYTES:
-        return InTable(table, rows, heads)
-    return Dense(F.embedding_bag(rows.reshape(-1, 1), table, mode="sum").unflatten(0, rows.shape))
+
+def of_table(table: Tensor, rows: Tensor, heads: int) -> Slots:
+    """For scoring on a CPU. Outside the cache, the sparse product would wait for each row in turn."""
+    return InTable(table, rows, heads) if table.numel() <= SHARED_CACHE else Dense(fetch(table, rows))
+
+
+def side_by_side(parts: list[Tensor]) -> list[Slots]:
+    """Joining the parts saves operators, which pays until a CPU has to copy more than a core's cache."""
+    if parts[0].is_cpu and parts[0].numel() > CORE_CACHE:
+        return [Dense(part) for part in parts if part.shape[2]]
+    return [Dense(torch.cat(parts, 2))]
