@@ -27,6 +27,7 @@ WORKLOAD = {
     "eval_events": "most timed validation events",
     "history_events": "use only this many training events as history; 0 is all",
     "warm_batches": "untimed batches a worker, before each test",
+    "rounds": "launches of each worker count, in turns; the median counts",
 }
 
 

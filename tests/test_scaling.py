@@ -14,7 +14,10 @@ from tncn_dist.training.channel import DirectChannel
 from tncn_dist.training.replica import Replica
 
 SETTINGS = ["--set", *(f"{key}={value}" for key, value in SMALL.items()), "eval.batch_size=50"]
-WORKLOAD = "--batch-size 50 200 --weak-batch-size 40 --train-events 400 --eval-events 200 --warm-batches 1"
+WORKLOAD = (
+    "--batch-size 50 200 --weak-batch-size 40 --train-events 400 --eval-events 200 --warm-batches 1 "
+    "--rounds 1"
+)
 
 
 def run_task(group, task, job):
@@ -84,6 +87,28 @@ def test_a_disagreement_is_stored_and_fails_the_command(command, tmp_path, monke
     assert json.loads((tmp_path / "scaling.json").read_text())["agrees"] is False
 
 
+def test_counts_take_turns_the_median_counts_and_every_round_must_agree(command, tmp_path, monkeypatch):
+    script = iter([(1, 100, 0.5), (2, 150, 0.5), (1, 50, 0.5), (2, 400, 0.6), (1, 80, 0.5), (2, 100, 0.5)])
+
+    def launch(task, job, resources, listener, storage):
+        workers, rate, mrr = next(script)
+        assert resources.workers == workers
+        training, evaluation = sorted(run_task(Group(CPU), task, job), key=lambda row: "mrr" in row)
+        return [
+            row | {"workers": workers, "events_per_second": rate}
+            for row in (training, evaluation | {"mrr": mrr})
+        ]
+
+    monkeypatch.setattr(launcher, "launch", launch)
+    monkeypatch.setattr(scaling_output, "plot", lambda results: b"")
+    with pytest.raises(RunError, match=r"see 2 workers \(evaluation\)\.$"):
+        command("--workers 1 2 --batch-size 200 --weak-batch-size 0 --rounds 3")
+    one, two, _, _ = json.loads((tmp_path / "scaling.json").read_text())["rows"]
+    assert (one["events_per_second"], two["events_per_second"], two["speedup"]) == (80, 150, 1.875)
+    assert two["speedup_by_round"] == [1.5, 8, 1.25]
+    assert "1.25 to 8.00" in (tmp_path / "scaling.md").read_text()
+
+
 def test_results_are_replaced_only_on_request(command, tmp_path, monkeypatch):
     monkeypatch.setattr(scaling_output, "plot", lambda results: b"")
     (tmp_path / "scaling.md").write_text("earlier")
@@ -102,6 +127,7 @@ def test_results_are_replaced_only_on_request(command, tmp_path, monkeypatch):
         ("--workers 1 1", "distinct"),
         ("--workers 0 1", "1 or more"),
         ("--workers 1 --batch-size 0", "--batch-size is 0"),
+        ("--workers 1 --rounds 0", "--rounds is 0"),
         ("--workers 1 --batch-size 2000", "too few to time a batch of 2,000"),
         ("--workers 1 --model edgebank", "not trained"),
     ],

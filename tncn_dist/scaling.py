@@ -49,6 +49,8 @@ class Workload:
     history_events: int = 0
     #: Untimed batches a worker, before each test.
     warm_batches: int = 3
+    #: Times that each worker count is launched. The counts take turns, and the median rate counts.
+    rounds: int = 3
 
 
 @dataclass(frozen=True)
@@ -178,32 +180,48 @@ def _evaluate(trial: Trial, supervisor: Supervisor) -> Row:
     return {"mrr": rank_metrics(*at.sums[:3])["mrr"]}
 
 
+def _median_round(rounds: Sequence[Row]) -> Row:
+    """One trial's round of median speed (of two, the slower), with the rate and outcome of every round."""
+    row = sorted(rounds, key=lambda row: row["events_per_second"])[(len(rounds) - 1) // 2]
+    kept = ("events_per_second", "loss" if "loss" in row else "mrr")
+    return {**row, "rounds": [{key: each[key] for key in kept} for each in rounds]}
+
+
 def compared(rows: Sequence[Row]) -> list[Row]:
-    """The rows by series, each with its figures against the series' fewest workers."""
-    series: dict[tuple[int, int], list[Row]] = {}
+    """One row for each series and worker count, with its figures against the series' fewest workers."""
+    series: dict[tuple[int, int], dict[int, list[Row]]] = {}
     for row in sorted(rows, key=lambda row: row["workers"]):
         order = ("strong", "weak", "evaluation").index(row["test"])
-        series.setdefault((order, row["batch_size"] * (row["test"] != "weak")), []).append(row)
+        members = series.setdefault((order, row["batch_size"] * (row["test"] != "weak")), {})
+        members.setdefault(row["workers"], []).append(row)
     result = []
     for _, members in sorted(series.items()):
-        first = members[0]
-        for row in members:
-            speedup = row["events_per_second"] / first["events_per_second"]
-            row = {**row, "speedup": speedup, "efficiency": speedup * first["workers"] / row["workers"]}
-            if row["workers"] > first["workers"] and row["test"] == "strong":
-                row["difference"] = abs(row["loss"] - first["loss"]) / max(first["loss"], 1e-9)
-                row["agrees"] = row["difference"] <= LOSS_TOLERANCE
-            elif row["workers"] > first["workers"] and row["test"] == "evaluation":
-                row["difference"] = abs(row["mrr"] - first["mrr"])
-                row["agrees"] = row["difference"] <= MRR_TOLERANCE
-            result.append(row)
+        medians = [_median_round(rounds) for rounds in members.values()]
+        result += [row | _against(medians[0], row) for row in medians]
     return result
+
+
+def _against(first: Row, row: Row) -> Row:
+    pairs = list(zip(first["rounds"], row["rounds"], strict=True))
+    speedup = row["events_per_second"] / first["events_per_second"]
+    figures = {
+        "speedup": speedup,
+        "speedup_by_round": [ours["events_per_second"] / base["events_per_second"] for base, ours in pairs],
+        "efficiency": speedup * first["workers"] / row["workers"],
+    }
+    if row is first or row["test"] == "weak":
+        return figures
+    if row["test"] == "strong":
+        difference = max(abs(ours["loss"] - base["loss"]) / max(base["loss"], 1e-9) for base, ours in pairs)
+        return figures | {"difference": difference, "agrees": difference <= LOSS_TOLERANCE}
+    difference = max(abs(ours["mrr"] - base["mrr"]) for base, ours in pairs)
+    return figures | {"difference": difference, "agrees": difference <= MRR_TOLERANCE}
 
 
 def run(
     job: Job, workload: Workload, counts: Sequence[int], resources: Resources, display: Display
 ) -> dict[str, Any]:
-    """Launch each worker count once, all on one cluster, and write the results to `job.out`."""
+    """Launch the worker counts in turns, all on one cluster, and write the results to `job.out`."""
     manifest, out = Manifest.load(Folder.at(job.data)), Folder.at(job.out)
     trials = plan_trials(manifest, job.config, workload, counts)
     job = replace(job, config=with_settings(job.config, {"faults.max_restarts": 0}))
@@ -214,7 +232,7 @@ def run(
 
     rows: list[Row] = []
     with launcher.cluster(replace(resources, workers=max(counts))):
-        for count, some in trials.items():
+        for count, some in list(trials.items()) * workload.rounds:
             scratch = out / f".launch-{uuid.uuid4().hex[:8]}"
             try:
                 rows += launcher.launch(

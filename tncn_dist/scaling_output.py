@@ -13,8 +13,8 @@ if TYPE_CHECKING:
 JSON, TABLE, PLOT = "scaling.json", "scaling.md", "scaling.png"
 PARTS = {"computing": "#3b6fd4", "communication": "#e8912d", "reading": "#2f9e77"}
 COLUMNS = (
-    "Test", "Workers", "Global batch", "Events", "Events/s", "Speed-up", "Efficiency", "Computing",
-    "Communication", "Reading", "MB a batch", "Peak GiB", "Loss or MRR", "Difference",
+    "Test", "Workers", "Global batch", "Events", "Events/s", "Speed-up", "By round", "Efficiency",
+    "Computing", "Communication", "Reading", "MB a batch", "Peak GiB", "Loss or MRR", "Difference",
 )  # fmt: skip
 Row = dict[str, Any]
 
@@ -84,6 +84,8 @@ def table(results: dict[str, Any]) -> str:
     memory = "on the GPU" if results["device"] == "cuda" else "resident, since the worker started"
     notes = [
         verdict(results),
+        f"Rounds: {results['workload']['rounds']}. Each row is the one of median speed, and By round is the "
+        "range of the speed-up within a round.",
         f"History: {span} training events. Training is timed at their end, and evaluation after them, with "
         f"{results['negatives']} negatives. Warm-up is left out.",
         "Every test starts from the initial weights, so its loss or MRR only compares worker counts.",
@@ -98,6 +100,7 @@ def _cells(row: Row) -> Iterator[str]:
     yield series_name(row)
     yield from (f"{row[key]:,.0f}" for key in ("workers", "batch_size", "events", "events_per_second"))
     yield f"{row['speedup']:.2f}"
+    yield " to ".join(dict.fromkeys(f"{end(row['speedup_by_round']):.2f}" for end in (min, max)))
     yield f"{row['efficiency']:.0%}"
     yield from (f"{row[f'{part}_seconds'] / row['seconds']:.1%}" for part in PARTS)
     yield f"{row['bytes_exchanged'] / row['batches'] / 1e6:.2f}"
