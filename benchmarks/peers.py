@@ -226,9 +226,9 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser = Parser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--data", required=True, metavar="SHARDS", help="a folder that `tncn prepare` wrote")
     for flag, default, purpose in (
-        ("--train-events", 20_000, "most training events to time"),
-        ("--eval-events", 4_000, "most validation events to time"),
-        ("--rounds", 5, "stretches that they are cut into"),
+        ("--train-events", 40_000, "most training events to time"),
+        ("--eval-events", 8_000, "most validation events to time"),
+        ("--rounds", 4, "stretches that they are cut into"),
         ("--warm-batches", 2, "untimed batches before each phase"),
         ("--threads", 1, "CPU threads of every system"),
     ):
