@@ -23,7 +23,7 @@ def scores(trainer, events, row, training):
     batch = trainer.history.open(events, cutoffs(events, trainer.config.protocol, BLOCK))
     query = batch.query(torch.arange(NODES).expand(len(events), -1))
     if training:
-        return trainer.model(batch, query, trainer.pending, torch.tensor([5]), False)[row].detach()
+        return trainer.model(batch, query, trainer.pending, 5, False)[row].detach()
     return trainer.model.score(batch, query)[row]
 
 

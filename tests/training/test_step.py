@@ -82,7 +82,7 @@ def test_steps_too_large_for_the_cache_have_the_same_gradient(precision, edge_di
 
 def test_dropout_drops_its_share_and_differs_from_step_to_step():
     model = new_trainer(small_config(), info_of(5000)).model
-    first, second = (model._dropout(torch.arange(5000), None, torch.tensor([salt])) for salt in (1, 2))
+    first, second = (model._dropout(torch.arange(5000), None, salt) for salt in (1, 2))
     assert (first == 0).float().mean() == pytest.approx(0.1, abs=0.01)
     assert first.mean() == pytest.approx(1, abs=0.01)
     assert ((first == 0) & (second == 0)).float().mean() == pytest.approx(0.01, abs=0.003)

@@ -54,9 +54,13 @@ class Encoder(nn.Module):
         self.node_features[:-1] = features
 
     def remember(self, messages: Messages) -> Tensor:
-        """The memory that the messages lead to, [n, memory_dim]; zero where there is no message."""
+        """The memory that the messages lead to, [n, memory_dim]."""
         message = torch.cat([messages.memories, self._edge(messages.features), self.time(messages.gap)], 1)
-        return self.cell(message) * (messages.gap >= 0).unsqueeze(1)
+        return self.cell(message)
+
+    def replay(self, pending: Messages) -> Tensor:
+        """The same for nodes that may have had no message yet, and then have a memory of zero."""
+        return self.remember(pending) * (pending.gap >= 0).unsqueeze(1)
 
     def forward(
         self,

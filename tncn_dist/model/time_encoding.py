@@ -8,9 +8,9 @@ from torch import Tensor, nn
 from tncn_dist.events import StreamInfo
 from tncn_dist.tensors import take
 
-# A gap's code is its float32 without the last 14 bits: the exponent and nine bits of the mantissa.
-_DROPPED_BITS = 14
-_CODE_OF_ONE = 127 << 9
+# A gap's code is its float32 without the last 14 bits: the exponent and nine bits of the mantissa. Scaling
+# by the smallest normal float first makes the codes start near zero.
+_DROPPED_BITS, _SCALE = 14, 2.0**-126
 
 
 class FixedCosine(nn.Module):
@@ -24,13 +24,13 @@ class FixedCosine(nn.Module):
 
     def __init__(self, dim: int, info: StreamInfo) -> None:
         super().__init__()
-        codes = torch.arange(_CODE_OF_ONE, _CODE_OF_ONE + (63 << 9) + 1, dtype=torch.int32)
-        gaps = torch.cat([torch.zeros(1), (codes << _DROPPED_BITS).view(torch.float32)])
+        codes = torch.arange((64 << 9) + 1, dtype=torch.int32)
+        gaps = (codes << _DROPPED_BITS).view(torch.float32).double() / _SCALE
         per_tick = torch.logspace(0, -9, dim, dtype=torch.float64) / info.ticks_per_second
-        self.register_buffer("table", torch.outer(gaps.double(), per_tick).cos_().float(), persistent=False)
+        self.register_buffer("table", torch.outer(gaps, per_tick).cos_().float(), persistent=False)
 
     def rows(self, gap: Tensor) -> Tensor:
-        return (gap.abs().float().view(torch.int32) >> _DROPPED_BITS).sub_(_CODE_OF_ONE - 1).clamp_(min=0)
+        return (gap.abs().float() * _SCALE).view(torch.int32) >> _DROPPED_BITS
 
     def forward(self, gap: Tensor) -> Tensor:
         return take(self.table, self.rows(gap))

@@ -82,13 +82,13 @@ class TNCN(LinkModel):
         return torch.autocast(device.type, torch.bfloat16) if self.bf16 else nullcontext()
 
     def forward(
-        self, view: View, query: Query, pending: PendingMessages, salt: Tensor, fixed_shapes: bool
+        self, view: View, query: Query, pending: PendingMessages, salt: int, fixed_shapes: bool
     ) -> Tensor:
         """Logits [b, C] for training: with dropout, and with a gradient through the end points' memory."""
         with self.autocast(query.src.device):
             nodes, cutoff, place = self._end_points(view, query, distinct=not fixed_shapes)
             rows = view.rows(nodes, cutoff)
-            memory = self.encoder.remember(pending.read(nodes))
+            memory = self.encoder.replay(pending.read(nodes))
             dropout = self._dropout(nodes, cutoff, salt) if self.config.dropout else None
             embeddings = self.encoder(view.history, nodes, memory, rows, view.clock(cutoff), dropout)
             return self._logits(view, query, embeddings, rows.ids, place, fixed_shapes)
@@ -142,7 +142,7 @@ class TNCN(LinkModel):
             else EndPoints(keys % stride, keys // stride, place)
         )
 
-    def _dropout(self, nodes: Tensor, cutoff: Tensor | None, salt: Tensor) -> Tensor:
+    def _dropout(self, nodes: Tensor, cutoff: Tensor | None, salt: int) -> Tensor:
         """Keyed by node and step, so a node has the same mask on whichever worker embeds it."""
         heads, width, rate = self.config.heads, self.config.neighbors, self.config.dropout
         keys = nodes if cutoff is None else nodes + cutoff * (self.info.num_nodes + 1)

@@ -22,9 +22,9 @@ class Grouping:
         self.order = np.argsort(keys, kind="stable")
         ordered = keys[self.order]
         self.event = event[self.order]
-        self.is_first = np.r_[True, ordered[1:] != ordered[:-1]]
+        self.is_first = np.concatenate([[True], ordered[1:] != ordered[:-1]])
         self.start = np.flatnonzero(self.is_first)
-        self.end = np.r_[self.start[1:], len(keys)]
+        self.end = np.concatenate([self.start[1:], [len(keys)]])
         self.keys = ordered[self.start]
         self.group = np.cumsum(self.is_first) - 1
 

@@ -63,7 +63,8 @@ class Trainer:
             memory = self.model.encoder.remember(Messages(*(column[owned] for column in messages)))
         arrival = group.gather_rows([memory, *batch.new_rows(owned)], touched.shape[0])
 
-        loss = self.loss(batch, group.share(len(events)), epoch)
+        (salt,) = keyed.draw(keyed.key(config.seed, "dropout", epoch), events.index[:1]).tolist()
+        loss = self.loss(batch, group.share(len(events)), epoch, salt)
         self.optimizer.step(loss / len(events), learning_rate(config.train, step, self.steps_an_epoch))
 
         memory, *rows = arrival()
@@ -82,9 +83,9 @@ class Trainer:
         if self.partners is not None:
             self.partners.write(batch.window, keyed.key(self.config.seed, "partners", epoch))
 
-    def loss(self, batch: Batch, mine: slice, epoch: int) -> Tensor:
+    def loss(self, batch: Batch, mine: slice, epoch: int, dropout_salt: int) -> Tensor:
         if mine.start == mine.stop:  # an idle worker still needs a gradient, of zeros, for every weight
-            return self.loss(batch, slice(0, 1), epoch) * 0
+            return self.loss(batch, slice(0, 1), epoch, dropout_salt) * 0
         train, seed, window = self.config.train, self.config.seed, batch.window
         src, dst, event = window.src[mine], window.dst[mine], window.index[mine]
         salt = keyed.key(seed, "uniform", epoch)
@@ -96,7 +97,6 @@ class Trainer:
             negatives = torch.cat([negatives, past], 1)
             weights = log_weights(train, partners) if train.rank_among and train.loss == "softmax" else None
         candidates, real = with_positive(dst, negatives)
-        dropout_salt = keyed.draw(keyed.key(seed, "dropout", epoch), window.index[:1])
         logits = self.model(
             batch, batch.query(candidates, mine), self.pending, dropout_salt, self.fixed_shapes
         )
@@ -108,4 +108,4 @@ class Trainer:
         vectors = self.history.memory.vectors
         with self.model.autocast(self.group.device):
             for nodes in positions(vectors).split(REFRESH_NODES):
-                vectors.index_copy_(0, nodes, self.model.encoder.remember(self.pending.read(nodes)))
+                vectors.index_copy_(0, nodes, self.model.encoder.replay(self.pending.read(nodes)))
