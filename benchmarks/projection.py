@@ -15,7 +15,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from benchmarks.steps import SMALLEST, fill, new_trainer, stream
 from tncn_dist.distributed.group import Group
-from tncn_dist.model import tncn
+from tncn_dist.model import head, slots, tncn
 
 LAUNCH_SECONDS = 12e-6  # host time for each operator, Python and autograd included
 FLOPS, MEMORY_BYTES = 10e12, 0.8e12  # a second, sustained in fp32: about half of an A100's peak
@@ -86,6 +86,7 @@ def validation_line(model: str) -> str:
         new_trainer(SMALLEST, {"model.name": model, "model.max_pairs": 2**20}, Group(torch.device("cpu")))
     )
     tncn.CPU_CHUNKS, events = tncn.GPU_CHUNKS, next(stream(SMALLEST, 200))
+    head.CPU_TILE = slots.SHARED_CACHE = slots.CORE_CACHE = sys.maxsize
     batch = trainer.history.open(events)
     query = batch.query(torch.randint(SMALLEST, (200, 1 + NEGATIVES)))
     with torch.no_grad():  # and on the path that a GPU takes
