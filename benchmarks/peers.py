@@ -228,7 +228,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     for flag, default, purpose in (
         ("--train-events", 40_000, "most training events to time"),
         ("--eval-events", 8_000, "most validation events to time"),
-        ("--rounds", 4, "stretches that they are cut into"),
+        ("--rounds", 8, "stretches that they are cut into"),
         ("--warm-batches", 2, "untimed batches before each phase"),
         ("--threads", 1, "CPU threads of every system"),
     ):

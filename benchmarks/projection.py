@@ -90,7 +90,7 @@ def validation_line(model: str) -> str:
     batch = trainer.history.open(events)
     query = batch.query(torch.randint(SMALLEST, (200, 1 + NEGATIVES)))
     with torch.no_grad():  # and on the path that a GPU takes
-        trainer.model.encoder._embed_in_place = trainer.model.encoder._embed  # type: ignore[method-assign]
+        trainer.model.encoder.stored_on_cpu = trainer.model.encoder.stored  # type: ignore[method-assign]
         score = Cost.of(lambda: trainer.model.score(batch, query))
         observe = Cost.of(lambda: trainer.model.observe(trainer.history.open(events)))
     scoring = score.operators * LAUNCH_SECONDS + score.flops / FLOPS + score.bytes / MEMORY_BYTES

@@ -17,12 +17,13 @@ def test_attention_and_its_gradient_equal_transformer_conv(seed, heads, width):
     x, edges, ids = torch.randn(9, 7), torch.randn(9, width, 4), torch.randint(9, (9, width))
     filled = torch.arange(width) < torch.tensor([0, width, *torch.randint(width + 1, (7,))])[:, None]
 
-    fast = attention(x, [Dense(torch.cat([x[ids], edges], 2))], filled)
+    fast = attention(attention.centre(x), [Dense(torch.cat([x[ids], edges], 2))], filled)
     plain = conv(x, torch.stack([ids[filled], filled.nonzero()[:, 0]]), edges[filled])
 
     torch.testing.assert_close(fast, plain)
     with torch.no_grad():
-        torch.testing.assert_close(attention(x, [InTable(x, ids.int(), heads), Dense(edges)], filled), plain)
+        mapped = InTable(attention.key(x), x @ attention.value.weight.T, ids.int(), heads, 7)
+        torch.testing.assert_close(attention(attention.centre(x), [mapped, Dense(edges)], filled), plain)
     fast.square().sum().backward()
     plain.square().sum().backward()
     for ours, theirs in [

@@ -9,6 +9,7 @@ from tests import oracles
 from tests.support import batches, info_of, model_after, random_events, small_config
 from tncn_dist.model import head, slots, tncn
 from tncn_dist.model.common_neighbors import Pairs
+from tncn_dist.model.encoder import Encoder
 from tncn_dist.state.history import Query, View
 
 NODES = 30
@@ -29,11 +30,14 @@ def all_pairs(t, nodes=NODES):
         ({"model.name": "tgn"}, 0),
     ],
 )
-@pytest.mark.parametrize("cache", [0, slots.SHARED_CACHE])
-def test_scores_equal_the_plain_model(settings, node_dim, cache, monkeypatch):
+@pytest.mark.parametrize("path", ["small tables", "large tables", "a GPU's"])
+def test_scores_equal_the_plain_model(settings, node_dim, path, monkeypatch):
     monkeypatch.setattr(tncn, "CPU_CHUNKS", (7, 160))
     monkeypatch.setattr(head, "CPU_TILE", 70)
-    monkeypatch.setattr(slots, "SHARED_CACHE", cache)
+    if path == "large tables":
+        monkeypatch.setattr(slots, "SHARED_CACHE", 0)
+    elif path == "a GPU's":
+        monkeypatch.setattr(Encoder, "stored_on_cpu", Encoder.stored)
     events = random_events(0, 90, NODES)
     model, history = model_after(small_config(settings), info_of(NODES, node_dim=node_dim), events)
     memory, last = oracles.memories(model.encoder, batches(events, 20), NODES)

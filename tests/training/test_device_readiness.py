@@ -9,6 +9,7 @@ from torch.utils._pytree import tree_leaves
 
 from tests.support import batches, info_of, model_after, new_trainer, on_workers, random_events, small_config
 from tncn_dist.distributed.group import Group
+from tncn_dist.model.encoder import Encoder
 from tncn_dist.state.history import Query, View
 from tncn_dist.state.window import cutoffs
 
@@ -78,7 +79,8 @@ def test_a_step_runs_on_a_device_that_holds_no_values(settings):
 @pytest.mark.parametrize(
     "settings", [{}, {"model.cn_hops": "0-2", "protocol": "ns"}, LARGE_PLUS, {"model.name": "recency"}]
 )
-def test_scoring_makes_every_tensor_on_the_device_of_its_input(settings):
+def test_scoring_makes_every_tensor_on_the_device_of_its_input(settings, monkeypatch):
+    monkeypatch.setattr(Encoder, "stored_on_cpu", Encoder.stored)
     events, config = random_events(0, 80, 40), small_config(settings)
     model, history = model_after(config, info_of(40), events[:40])
     batch = history.open(events[40:], cutoffs(events[40:], config.protocol, 10))
@@ -94,10 +96,10 @@ def test_scoring_makes_every_tensor_on_the_device_of_its_input(settings):
 @pytest.mark.parametrize(
     ("settings", "operators", "waits"),
     [
-        ({"engine.shapes": "fixed"}, 345, 0),
-        ({}, 355, 5),
-        (LARGE_PLUS | {"engine.shapes": "fixed"}, 720, 0),
-        ({"model.cn_hops": "0-2", "engine.shapes": "fixed"}, 560, 0),
+        ({"engine.shapes": "fixed"}, 305, 0),
+        ({}, 312, 5),
+        (LARGE_PLUS | {"engine.shapes": "fixed"}, 690, 0),
+        ({"model.cn_hops": "0-2", "engine.shapes": "fixed"}, 515, 0),
     ],
 )
 def test_budget_of_a_training_step(settings, operators, waits):
@@ -106,13 +108,14 @@ def test_budget_of_a_training_step(settings, operators, waits):
     assert watch.calls.total() <= operators
 
 
-def test_budget_of_an_evaluation_batch():
+def test_budget_of_an_evaluation_batch_on_a_gpus_path(monkeypatch):
+    monkeypatch.setattr(Encoder, "stored_on_cpu", Encoder.stored)
     trainer, _ = watched_step({})
     query = Query(torch.arange(40), torch.arange(21).expand(40, -1), torch.full((40,), 99))
     with Watch() as watch:
         trainer.model.score(View(trainer.history), query)
     assert watch.waits <= 5
-    assert watch.calls.total() <= 150
+    assert watch.calls.total() <= 110
 
 
 @pytest.mark.parametrize("settings", [{}, LARGE_PLUS])

@@ -28,14 +28,14 @@ class RowAttention(nn.Module):
         """Embed n nodes.
 
         Args:
-            centre: [n, node_dim].
+            centre: [n, 2 * out_dim], the nodes' vectors through `self.centre`.
             slots: Side by side, [n, K, node_dim + edge_dim]: each neighbour, then its edge.
             filled: bool [n, K].
             dropout: [heads, n, K], a factor for each attention weight.
         """
         heads, width, widths = self.heads, self.head_dim, [part.width for part in slots]
         keys, values = self._with_edge(self.key, widths), self._with_edge(self.value, widths)
-        query, out = self.centre(centre).view(-1, 2, heads, width).permute(1, 2, 0, 3).unbind()
+        query, out = centre.view(-1, 2, heads, width).permute(1, 2, 0, 3).unbind()
 
         terms = [
             part.dots(query if part.is_mapped else torch.bmm(query, key))

@@ -10,7 +10,8 @@ from tncn_dist.config import ModelConfig
 from tncn_dist.events import StreamInfo
 from tncn_dist.model.attention import RowAttention
 from tncn_dist.model.memory_cell import MemoryCell
-from tncn_dist.model.slots import Dense, InMappedTable, fetch, of_table, side_by_side
+from tncn_dist.model.projections import Projections
+from tncn_dist.model.slots import Dense, InTable, Slots, fetch, side_by_side
 from tncn_dist.model.time_encoding import FixedCosine, LearnedCosine, LogAge
 from tncn_dist.state.history import History
 from tncn_dist.state.memory import Messages
@@ -32,6 +33,7 @@ class Encoder(nn.Module):
         super().__init__()
         self.empty = info.num_nodes
         self._mapping: tuple[Tensor, Tensor] | None = None
+        self.projections = Projections()
         self.by_age = "age" in config.signals
         self.limit = 0 if "scaling" in config.signals else LARGE if config.scale_large_features else math.inf
         self.scales_edges = max(map(abs, (0, *info.edge_mean, *info.edge_std))) >= self.limit
@@ -72,9 +74,31 @@ class Encoder(nn.Module):
         dropout: Tensor | None,
     ) -> Tensor:
         """Embed `nodes` [n], given their own memory and rows. Neighbours are read as they are stored."""
-        now = clock.unsqueeze(1) if self.by_age else take(history.memory.last_update, rows.ids)
-        embed = self._embed if torch.is_grad_enabled() or not memory.is_cpu else self._embed_in_place
-        return embed(history.memory.vectors, self._vector(memory, nodes), rows, now - rows.times, dropout)
+        gap = self._gap(history, rows, clock)
+        return self._embed(history.memory.vectors, self._vector(memory, nodes), rows, gap, dropout)
+
+    def stored(self, history: History, nodes: Tensor, rows: Rows, clock: Tensor) -> Tensor:
+        """Embed `nodes` [n] from their stored memory."""
+        return self.forward(history, nodes, take(history.memory.vectors, nodes), rows, clock, None)
+
+    def stored_on_cpu(self, history: History, nodes: Tensor, rows: Rows, clock: Tensor) -> Tensor:
+        """The same with less copying and arithmetic, and without a gradient."""
+        memory, heads, maps = history.memory.vectors, self.attention.heads, self.projections
+        slots: list[Slots]
+        if maps.suit(self.attention, memory, self.node_features):
+            maps.refresh(self.attention, memory, self.node_features)
+            centre = take(maps.centres, nodes)
+            slots = [InTable(maps.keys, maps.values, rows.ids, heads, self.node_dim)]
+        else:
+            centre = self.attention.centre(self._vector(fetch(memory, nodes), nodes))
+            slots = [Dense(fetch(table, rows.ids)) for table in (memory, self.node_features) if table.numel()]
+        gap, edge = self._gap(history, rows, clock), self._edge(rows.features)
+        if isinstance(self.time, FixedCosine):
+            times, width = self._mapped(self.time.table), self.time.table.shape[1]
+            slots += [InTable(times, times, self.time.rows(gap), heads, width), Dense(edge)]
+        else:
+            slots.append(Dense(torch.cat([self.time(gap), edge], 2)))
+        return self.attention(centre, [part for part in slots if part.width], rows.ids != self.empty)
 
     def fuse(self) -> None:
         """Compile the attention layer. The memory cell stays as it is: replicas must get the same bits."""
@@ -92,31 +116,19 @@ class Encoder(nn.Module):
         self, memory: Tensor, centre: Tensor, rows: Rows, gap: Tensor, dropout: Tensor | None
     ) -> Tensor:
         parts = [self._vector(fetch(memory, rows.ids), rows.ids), self.time(gap), self._edge(rows.features)]
-        return self.attention(centre, side_by_side(parts), rows.ids != self.empty, dropout)
+        return self.attention(
+            self.attention.centre(centre), side_by_side(parts), rows.ids != self.empty, dropout
+        )
 
-    def _embed_in_place(
-        self, memory: Tensor, centre: Tensor, rows: Rows, gap: Tensor, dropout: Tensor | None
-    ) -> Tensor:
-        edge = self._edge(rows.features)
-        heads = self.attention.heads
-        slots = [of_table(table, rows.ids, heads) for table in (memory, self.node_features)]
-        if isinstance(self.time, FixedCosine):
-            slots += [
-                InMappedTable(self._mapped(self.time.table), self.time.rows(gap), self.time.table.shape[1]),
-                Dense(edge),
-            ]
-        else:
-            slots.append(Dense(torch.cat([self.time(gap), edge], 2)))
-        return self.attention(centre, [part for part in slots if part.width], rows.ids != self.empty, dropout)
+    def _gap(self, history: History, rows: Rows, clock: Tensor) -> Tensor:
+        now = clock.unsqueeze(1) if self.by_age else take(history.memory.last_update, rows.ids)
+        return now - rows.times
 
     def _mapped(self, times: Tensor) -> Tensor:
         """The table of time encodings through attention's edge map, kept for as long as that map stays."""
         weight = self.attention.edge.weight[:, : times.shape[1]]
         if self._mapping is None or not torch.equal(self._mapping[0], weight):
-            self._mapping = (
-                weight.clone(),
-                (times @ weight.T).float().unflatten(1, (self.attention.heads, -1)),
-            )
+            self._mapping = weight.clone(), times @ weight.T
         return self._mapping[1]
 
     def _vector(self, memory: Tensor, nodes: Tensor) -> Tensor:

@@ -32,63 +32,53 @@ class Dense:
 
 
 class InTable:
-    """Rows [n, K] of a table, used where they lie: without a copy, and without a gradient.
+    """Rows [n, K] of tables that have been through the key and value maps, used where they lie.
 
-    This is for scoring on a CPU, where the copy would cost more than the arithmetic.
+    This is for scoring on a CPU, where a copy would cost more than the arithmetic. It has no gradient.
     """
-
-    is_mapped = False
-
-    def __init__(self, table: Tensor, rows: Tensor, heads: int) -> None:
-        self.table, self.width, self.shape = table, table.shape[1], (heads, *rows.shape[-2:])
-        self.rows = rows.expand(self.shape).reshape(-1)
-        self.starts = torch.arange(
-            0, self.rows.shape[0] + 1, rows.shape[-1], dtype=rows.dtype, device=rows.device
-        )
-
-    def dots(self, probes: Tensor) -> Tensor:
-        if self.shape[2] > self.table.shape[0]:  # a sparse row cannot have more entries than columns
-            return (take(self.table, self.rows.view(self.shape)) * probes.unsqueeze(2)).sum(3)
-        # The CPU kernel takes one dot product for each entry, so it needs no sorted or distinct columns.
-        probes = probes.flatten(0, 1).float()
-        size, zeros = (probes.shape[0], self.table.shape[0]), probes.new_zeros(self.rows.shape)
-        wanted = torch.sparse_csr_tensor(
-            self.starts, self.rows, zeros, size, device=zeros.device, check_invariants=False
-        )
-        return torch.sparse.sampled_addmm(wanted, probes, self.table.T, out=wanted).values().view(self.shape)
-
-    def sums(self, weights: Tensor) -> Tensor:
-        sums = F.embedding_bag(
-            self.rows, self.table, self.starts[:-1], mode="sum", per_sample_weights=weights.view(-1)
-        )
-        return sums.unflatten(0, self.shape[:2])
-
-
-class InMappedTable(InTable):
-    """The same for a table [rows, heads, head_dim] that has already been through the edge map."""
 
     is_mapped = True
 
-    def __init__(self, mapped: Tensor, rows: Tensor, width: int) -> None:
-        heads = mapped.shape[1]
+    def __init__(self, keys: Tensor, values: Tensor, rows: Tensor, heads: int, width: int) -> None:
+        """The tables are [rows, heads * head_dim], and `width` is that of a vector before the maps."""
+        self.keys, self.values = (table.view(table.shape[0] * heads, -1) for table in (keys, values))
+        self.width, self.shape = width, (heads, *rows.shape)
         head = torch.arange(heads, dtype=rows.dtype, device=rows.device).view(-1, 1, 1)
-        super().__init__(mapped.flatten(0, 1), head.add(rows, alpha=heads), heads)
-        self.width = width  # before the map
+        self.rows = head.add(rows, alpha=heads).reshape(-1)
+        self.starts = torch.arange(
+            0, self.rows.shape[0] + 1, rows.shape[1], dtype=rows.dtype, device=rows.device
+        )
+
+    def dots(self, probes: Tensor) -> Tensor:
+        if self.shape[2] > self.keys.shape[0]:  # a sparse row cannot have more entries than columns
+            return (take(self.keys, self.rows.view(self.shape)) * probes.unsqueeze(2)).sum(3)
+        # The CPU kernel takes one dot product for each entry, so it needs no sorted or distinct columns.
+        probes = probes.flatten(0, 1)
+        size, zeros = (probes.shape[0], self.keys.shape[0]), probes.new_zeros(self.rows.shape)
+        wanted = torch.sparse_csr_tensor(
+            self.starts, self.rows, zeros, size, device=zeros.device, check_invariants=False
+        )
+        return torch.sparse.sampled_addmm(wanted, probes, self.keys.T, out=wanted).values().view(self.shape)
+
+    def sums(self, weights: Tensor) -> Tensor:
+        sums = F.embedding_bag(
+            self.rows, self.values, self.starts[:-1], mode="sum", per_sample_weights=weights.view(-1)
+        )
+        return sums.unflatten(0, self.shape[:2])
 
 
 Slots = Dense | InTable
 
 
+def fits_cache(floats: int) -> bool:
+    return floats <= SHARED_CACHE
+
+
 def fetch(table: Tensor, rows: Tensor) -> Tensor:
     """`take` for a float table without a gradient. A bag of one row is a gather that prefetches."""
-    if not table.is_cpu or table.numel() <= SHARED_CACHE:
+    if not table.is_cpu or fits_cache(table.numel()):
         return take(table, rows)
     return F.embedding_bag(rows.reshape(-1, 1), table, mode="sum").unflatten(0, rows.shape)
-
-
-def of_table(table: Tensor, rows: Tensor, heads: int) -> Slots:
-    """For scoring on a CPU. Outside the cache, the sparse product would wait for each row in turn."""
-    return InTable(table, rows, heads) if table.numel() <= SHARED_CACHE else Dense(fetch(table, rows))
 
 
 def side_by_side(parts: list[Tensor]) -> list[Slots]:

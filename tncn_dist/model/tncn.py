@@ -104,12 +104,11 @@ class TNCN(LinkModel):
             # Nodes with equally many events share a chunk, which then leaves out its empty slots.
             degree, order = (ids != self.info.num_nodes).sum(1).sort()
             widths = torch.cat([degree[node_chunk - 1 : -1 : node_chunk], degree[-1:]]).tolist()
-            pieces = []
+            pieces, embed = [], self.encoder.stored_on_cpu if ids.is_cpu else self.encoder.stored
             for chunk, width in zip(order.split(node_chunk), widths, strict=True):
                 some, seen = take(nodes, chunk), None if cutoff is None else take(cutoff, chunk)
                 rows = Rows(*(column[:, : max(width, 1)] for column in view.rows(some, seen)))
-                memory = take(view.history.memory.vectors, some)
-                pieces.append(self.encoder(view.history, some, memory, rows, view.clock(seen), None))
+                pieces.append(embed(view.history, some, rows, view.clock(seen)))
             embeddings, ids = torch.cat(pieces), take(ids, order)
             place = take(torch.empty_like(order).index_copy_(0, order, positions(order)), place)
 
@@ -123,7 +122,8 @@ class TNCN(LinkModel):
     def observe(self, batch: Batch) -> None:
         with self.autocast(batch.history.device):
             memory = self.encoder.remember(batch.history.memory.messages(batch.window))
-        batch.commit(memory, batch.new_rows(slice(None)))
+        with self.encoder.projections.changing(batch.history.memory.vectors, batch.window.nodes.keys):
+            batch.commit(memory, batch.new_rows(slice(None)))
 
     def _end_points(self, view: View, query: Query, distinct: bool) -> EndPoints:
         keys, stride = torch.cat([query.src.unsqueeze(1), query.candidates], 1), self.info.num_nodes + 1

@@ -83,6 +83,7 @@ class TensorFile:
                 raise DataError(
                     f"{self.where} does not fit this model: {key} is {stored}, not {_describe(tensor)}"
                 )
+            torch.autograd.graph.increment_version(tensor)  # a write through a byte view may go uncounted
             for data, piece in zip(self._read(key), _pieces(tensor), strict=True):
                 piece.copy_(torch.from_numpy(data))
 
