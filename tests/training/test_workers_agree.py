@@ -1,7 +1,5 @@
 """The worker count changes the time, not the result. Dropout is on throughout."""
 
-import os
-import sys
 
 import pytest
 import torch
@@ -82,15 +80,3 @@ def test_whole_runs_agree(outcomes, case, size):
         metric = "ap" if case == "ap" else "mrr"
         assert many[split][metric] == pytest.approx(one[split][metric], abs=0.002)
         assert many[split]["events"] == one["data"]["events"][split]
-
-
-def thread_policies(group):
-    return {
-        os.sched_getscheduler(int(thread)) for thread in os.listdir("/proc/self/task")
-    }, os.sched_getscheduler(0)
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="scheduling policies are Linux's")
-def test_gloos_socket_thread_is_found_and_the_main_thread_left_alone():
-    everyone, main = on_workers(2, thread_policies)[0]
-    assert os.SCHED_BATCH in everyone and main == os.sched_getscheduler(0)

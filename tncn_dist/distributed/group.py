@@ -2,32 +2,18 @@
 
 import contextlib
 import datetime
-import os
-import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
-from pathlib import Path
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from tncn_dist.distributed.scheduling import calm_gloo
+
 
 class PeerError(RuntimeError):
     """Another worker died or hung. Unlike a `RunError`, a restart may cure it."""
-
-
-def _stop_gloo_preempting() -> None:
-    """Make Gloo's socket thread wait for its turn on a core.
-
-    Else it displaces the thread that woke it, and then spins for a time slice on a lock that this thread
-    holds. With no core to spare, that doubles the mean time of a collective.
-    """
-    if sys.platform == "linux":
-        for thread in Path("/proc/self/task").glob("*"):
-            with contextlib.suppress(OSError):  # the thread has ended, or a sandbox forbids this
-                if (thread / "comm").read_bytes() == b"gloo_tcp_loop\n":
-                    os.sched_setscheduler(int(thread.name), os.SCHED_BATCH, os.sched_param(0))
 
 
 class Group:
@@ -43,7 +29,7 @@ class Group:
     @classmethod
     def current(cls, device: torch.device) -> "Group":
         """The process group that the launcher has set up."""
-        _stop_gloo_preempting()
+        calm_gloo()
         return cls(device, dist.get_rank(), dist.get_world_size())
 
     @classmethod

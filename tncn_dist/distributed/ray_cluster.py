@@ -28,6 +28,7 @@ from tncn_dist.config import Resources
 from tncn_dist.data.manifest import MANIFEST
 from tncn_dist.distributed.group import Group, PeerError
 from tncn_dist.distributed.mailbox import Mailbox, Outcome
+from tncn_dist.distributed.scheduling import calm_children
 from tncn_dist.errors import Interrupted, RunError, TncnError, UserError
 from tncn_dist.runs.folder import CHECKPOINTS, Job, writing_to
 from tncn_dist.storage import Folder
@@ -124,7 +125,7 @@ def _local(resources: Resources) -> Iterator[None]:
         Path(home, "ray_bootstrap_config.yaml").write_text("{}\n")
         ray_constants.ENABLE_RAY_CLUSTER = False  # this process read the variable when it imported Ray
         try:
-            with _environment({"HOME": home, "PYTHONUSERBASE": user_site}):
+            with _environment({"HOME": home, "PYTHONUSERBASE": user_site}), calm_children():
                 options = {"include_dashboard": False, "object_store_memory": 256 << 20}
                 _init({"HOME": real_home}, address="local", **options)
             yield
