@@ -1,6 +1,5 @@
 """The worker count changes the time, not the result. Dropout is on throughout."""
 
-
 import pytest
 import torch
 from torch.nn.utils import parameters_to_vector
