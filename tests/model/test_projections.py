@@ -84,3 +84,10 @@ def test_a_model_that_was_built_in_inference_mode_scores_the_same():
     with torch.inference_mode():
         frozen, its_history = model_after(small_config(), info_of(NODES), EVENTS[:400])
     torch.testing.assert_close(frozen.score(View(its_history), QUERY), model.score(View(history), QUERY))
+
+
+def test_a_callers_autocast_does_not_reach_the_kept_tables():
+    model, history = model_after(small_config(), info_of(NODES), EVENTS[:400])
+    with torch.autocast("cpu", torch.bfloat16):
+        scores = model.score(View(history), QUERY)
+    assert torch.equal(scores, afresh(model, history))

@@ -98,7 +98,7 @@ class TNCN(LinkModel):
         node_chunk, pair_chunk = GPU_CHUNKS if query.src.is_cuda else CPU_CHUNKS
         pair_chunk //= self.config.neighbors ** max(self.depth - 2, 0)
         # Scoring has new shapes in every batch, and on a CPU bf16 would build a kernel for each.
-        with nullcontext() if query.src.is_cpu else self.autocast(query.src.device):
+        with torch.autocast("cpu", enabled=False) if query.src.is_cpu else self.autocast(query.src.device):
             nodes, cutoff, place = self._end_points(view, query, distinct=True)
             ids = view.neighbors(nodes, cutoff)
             # Nodes with equally many events share a chunk, which then leaves out its empty slots.
