@@ -40,6 +40,7 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 # Compiles against the installed torch, for up to half an hour, and then tests the back end.
 torch-sparse: $(VENV)/.dev

@@ -13,13 +13,13 @@ import torch
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
-from tncn_dist.distributed.group import Group
-from tncn_dist.evaluation.metrics import classification_metrics
+from tncn_dist.engine.group import Group
+from tncn_dist.engine.metrics import classification_metrics
+from tncn_dist.engine.replica import Replica
 from tncn_dist.runs.folder import MODEL, TRAINED, StoredRun
 from tncn_dist.runs.tensor_file import TensorFile
+from tncn_dist.state.batch import cutoffs
 from tncn_dist.state.history import Query
-from tncn_dist.state.window import cutoffs
-from tncn_dist.training.replica import Replica
 
 
 def rescore(run: StoredRun, random_source: bool, leak: bool) -> str:

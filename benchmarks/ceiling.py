@@ -19,9 +19,9 @@ from torch import Tensor
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
-from tncn_dist.config_loading import load_config
-from tncn_dist.distributed.group import Group
-from tncn_dist.training.replica import Replica, tune_process
+from tncn_dist.config.loading import load_config
+from tncn_dist.engine.group import Group
+from tncn_dist.engine.replica import Replica, tune_process
 
 STEPS, EVALUATED = 3, 12  # batches a round
 

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import tncn_dist
-from tncn_dist.config_loading import load_config
+from tncn_dist.config.loading import load_config
 
 
 @dataclass(frozen=True)

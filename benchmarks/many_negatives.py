@@ -13,12 +13,12 @@ import torch
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
-from data_prep.pipeline import write_shards
 from data_prep.raw import RawStream
-from tncn_dist.config_loading import CONFIGS, load_config
-from tncn_dist.distributed.group import Group
-from tncn_dist.training.replica import Replica, tune_process
-from tncn_dist.training.supervisor import peak_memory
+from data_prep.shards.pipeline import write_shards
+from tncn_dist.config.loading import CONFIGS, load_config
+from tncn_dist.engine.group import Group
+from tncn_dist.engine.monitor import peak_memory
+from tncn_dist.engine.replica import Replica, tune_process
 
 EVENTS, USERS, PAGES, FEATURES = 157_474, 8227, 1000, 172
 

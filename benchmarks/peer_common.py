@@ -10,7 +10,7 @@ from tgb.linkproppred.evaluate import Evaluator
 from tgb.linkproppred.negative_sampler import NegativeEdgeSampler
 from torch import Tensor
 
-from tncn_dist.config import Config, ModelConfig, TrainConfig
+from tncn_dist.config.fields import Config, ModelConfig, TrainConfig
 from tncn_dist.data.shards import Shards
 
 #: The peers' sizes and learning rate are our defaults, whatever `--set` changes for ours.

@@ -5,11 +5,11 @@ import time
 import numpy as np
 import torch
 
-from tncn_dist.config import Config
-from tncn_dist.distributed.group import Group
-from tncn_dist.evaluation.metrics import UNIT
-from tncn_dist.events import Events
-from tncn_dist.training.replica import Replica
+from tncn_dist.config.fields import Config
+from tncn_dist.data.events import Events
+from tncn_dist.engine.group import Group
+from tncn_dist.engine.metrics import UNIT
+from tncn_dist.engine.replica import Replica
 
 CLOCKS = ("wall", "cpu")
 FEED_BATCHES = 25

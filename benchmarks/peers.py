@@ -32,12 +32,12 @@ from benchmarks.peer_common import Stream, System
 from benchmarks.peer_ours import CLOCKS, Ours, now
 from benchmarks.peer_pyg import PygTgn
 from tncn_dist.cli import Parser, add_setting_arguments, settings_of
-from tncn_dist.config import RULES, Config
-from tncn_dist.config_loading import load_config, with_settings
+from tncn_dist.config.fields import RULES, Config
+from tncn_dist.config.loading import load_config, with_settings
 from tncn_dist.data.manifest import Manifest
 from tncn_dist.data.shards import Shards
+from tncn_dist.engine.replica import tune_process
 from tncn_dist.errors import UserError, exit_status_of
-from tncn_dist.training.replica import tune_process
 
 OURS, OURS_0_2, TGM, PYG = "ours", "ours, hops 0-2", "tgm-lib TNCN", "PyG TGN"
 PHASES = ("train", "eval")

@@ -15,8 +15,8 @@ import torch
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 import tncn_dist
+from tncn_dist.engine.monitor import peak_memory
 from tncn_dist.runs.folder import MODEL, NODES, StoredRun
-from tncn_dist.training.supervisor import peak_memory
 
 
 def median_seconds(work: Callable[[], object], repeats: int) -> float:

@@ -25,7 +25,8 @@ from unittest import mock
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
-from data_prep import pipeline, synthetic
+from data_prep import synthetic
+from data_prep.shards import pipeline
 from data_prep.tgb_data import prepare_dataset
 
 NEGATIVES = 20

@@ -14,8 +14,9 @@ from torch.utils.flop_counter import FlopCounterMode
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from benchmarks.steps import SMALLEST, fill, new_trainer, stream
-from tncn_dist.distributed.group import Group
-from tncn_dist.model import head, slots, tncn
+from tncn_dist.engine.group import Group
+from tncn_dist.model import head, tncn
+from tncn_dist.model.fast import slots
 
 LAUNCH_SECONDS = 12e-6  # host time for each operator, Python and autograd included
 FLOPS, MEMORY_BYTES = 10e12, 0.8e12  # a second, sustained in fp32: about half of an A100's peak

@@ -16,13 +16,13 @@ import torch.multiprocessing
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
-from tncn_dist.config_loading import load_config
-from tncn_dist.distributed.group import Group
-from tncn_dist.events import Events, StreamInfo
+from tncn_dist.config.loading import load_config
+from tncn_dist.data.events import Events, StreamInfo
+from tncn_dist.engine.group import Group
+from tncn_dist.engine.replica import new_optimizer, tune_process
+from tncn_dist.engine.training import Trainer
 from tncn_dist.model.build import build_model
 from tncn_dist.model.tncn import TNCN
-from tncn_dist.training.replica import new_optimizer, tune_process
-from tncn_dist.training.trainer import Trainer
 
 SMALLEST = 100_000
 Case = tuple[int, dict[str, Any]]  # nodes, settings

@@ -66,7 +66,7 @@ def _run_input(args: argparse.Namespace) -> None:
         raise UserError("--tgb-root goes with --dataset, not with --input")
 
     from data_prep.edgelist.reader import open_edges
-    from data_prep.pipeline import write_shards
+    from data_prep.shards.pipeline import write_shards
     from data_prep.summary import summarise
 
     stream = open_edges(args.input, flags.options_from(args))

@@ -8,12 +8,12 @@ from pathlib import Path
 import pyarrow as pa
 from pyarrow import csv
 
-from data_prep.pipeline import write_shards
 from data_prep.raw import RawStream
+from data_prep.shards.pipeline import write_shards
 from data_prep.summary import summarise
 from tncn_dist.data.manifest import MANIFEST, Manifest
+from tncn_dist.data.storage import Folder, PathLike
 from tncn_dist.errors import UserError, exit_status_of
-from tncn_dist.storage import Folder, PathLike
 
 NAME = "CollegeMsg"
 _FILE = "generators/datasets/collegemsg/collegemsg.csv.gz"

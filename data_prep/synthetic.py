@@ -18,13 +18,13 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import csv
 
-from data_prep.negatives import DrawnNegatives
-from data_prep.staging import explained
+from data_prep.shards.negatives import DrawnNegatives
+from data_prep.shards.staging import explained
 from data_prep.tgb_data import prepare_dataset
 from data_prep.tgb_data.catalogue import SYNTHETIC_MARK, Dataset
 from data_prep.tgb_data.pickling import write_pickle
+from tncn_dist.data.storage import Folder, PathLike
 from tncn_dist.errors import UserError, exit_status_of
-from tncn_dist.storage import Folder, PathLike
 
 CHUNK_ROWS = 2**20
 FIRST_TIME = 1_546_300_800

@@ -14,11 +14,13 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
-from tncn_dist import launcher, planning, scaling, scaling_output
 from tncn_dist.cli import Parser, add_setting_arguments, settings_of
+from tncn_dist.driver import launch, paths
+from tncn_dist.driver.plan import make_plan, prepare_dataset
 from tncn_dist.errors import RunError, exit_status_of
 from tncn_dist.runs.display import Display
 from tncn_dist.runs.folder import Job
+from tncn_dist.scaling import output, trials
 
 WORKLOAD = {
     "batch_size": "global batches of the strong tests",
@@ -44,7 +46,7 @@ def build_parser() -> Parser:
     counts.add_argument("--workers", type=int, nargs="+", metavar="N", help="counts of CPU workers")
     parser.add_argument("--threads", type=int, default=0, metavar="N", help="CPU threads a worker")
     parser.add_argument("--wait", type=float, default=0, metavar="SECONDS", help="for an autoscaler")
-    for field in fields(scaling.Workload):
+    for field in fields(trials.Workload):
         parser.add_argument(
             f"--{field.name.replace('_', '-')}",
             type=int,
@@ -59,24 +61,22 @@ def build_parser() -> Parser:
 
 def main(argv: Sequence[str] | None = None) -> None:
     flags = vars(build_parser().parse_args(argv))
-    workload = scaling.Workload(**{name: flags.pop(name) for name in WORKLOAD})
+    workload = trials.Workload(**{name: flags.pop(name) for name in WORKLOAD})
     args, display = argparse.Namespace(**flags), Display()
     counts = args.gpus or args.workers
-    resources = launcher.resources_of(
-        max(args.workers or [0]), max(args.gpus or [0]), args.threads, args.wait
-    )
-    plan = planning.plan(args.data, None, args.dataset, args.config, settings_of(args), None, False)
-    scaling.check_request(plan.config, workload, counts)
-    launcher.check_extras(plan.config, resources)
-    out = launcher.lasting(args.out) if args.out else launcher.fresh_run_folder("scaling")
-    scaling_output.check_target(out, args.overwrite)
+    resources = launch.resources_of(max(args.workers or [0]), max(args.gpus or [0]), args.threads, args.wait)
+    plan = make_plan(args.data, None, args.dataset, args.config, settings_of(args), None, False)
+    trials.check_request(plan.config, workload, counts)
+    launch.check_extras(plan.config, resources)
+    out = paths.output_folder(args.out) if args.out else paths.fresh_run_folder("scaling")
+    output.check_target(out, args.overwrite)
     if plan.to_prepare is not None:
-        planning.prepare_dataset(plan.to_prepare, plan.data, args.tgb_root, display)
+        prepare_dataset(plan.to_prepare, plan.data, args.tgb_root, display)
 
-    results = scaling.run(Job(plan.data.uri, out.uri, plan.config), workload, counts, resources, display)
-    print(scaling_output.table(results), f"results in {out}", sep="\n")
+    results = trials.run(Job(plan.data.uri, out.uri, plan.config), workload, counts, resources, display)
+    print(output.table(results), f"results in {out}", sep="\n")
     if results["agrees"] is False:
-        raise RunError(scaling_output.verdict(results))
+        raise RunError(output.verdict(results))
 
 
 if __name__ == "__main__":

@@ -11,12 +11,12 @@ import pyarrow as pa
 import torch
 
 import tncn_dist
-from tncn_dist.config_loading import load_config
-from tncn_dist.distributed.group import Group
-from tncn_dist.events import Events, StreamInfo
+from tncn_dist.config.loading import load_config
+from tncn_dist.data.events import Events, StreamInfo
+from tncn_dist.engine.group import Group
+from tncn_dist.engine.optimizer import FlatAdam, betas
+from tncn_dist.engine.training import Trainer
 from tncn_dist.model.build import build_model
-from tncn_dist.training.optimizer import FlatAdam, betas
-from tncn_dist.training.trainer import Trainer
 
 CPU = torch.device("cpu")
 ROOT = Path(__file__).resolve().parents[1]
@@ -102,7 +102,7 @@ def _worker(function, args, rank, size, folder, timeout):
 def start_workers(size, folder, function, *args, timeout=60):
     """Processes that each run `function(group, *args)` and leave its outcome in `folder`."""
     context = multiprocessing.get_context("forkserver")  # PyTorch is imported once for all tests
-    context.set_forkserver_preload(["tests.support", "tncn_dist.training.loop", "torch._dynamo"])
+    context.set_forkserver_preload(["tests.support", "tncn_dist.engine.loop", "torch._dynamo"])
     workers = [
         context.Process(target=_worker, args=(function, args, r, size, folder, timeout)) for r in range(size)
     ]

@@ -6,9 +6,9 @@ import pytest
 
 from tests.support import ROOT
 from tncn_dist import UserError, cli
-from tncn_dist.config import Config
-from tncn_dist.config_loading import CONFIGS, KEYS, config_from_dict, dataset_names, load_config
-from tncn_dist.training.optimizer import learning_rate
+from tncn_dist.config.fields import Config
+from tncn_dist.config.loading import CONFIGS, KEYS, config_from_dict, dataset_names, load_config
+from tncn_dist.engine.optimizer import learning_rate
 
 
 def test_later_layers_win(tmp_path):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from tncn_dist import keyed
+from tncn_dist.state import keyed
 
 
 def plain_draw(salt, counter):

@@ -6,12 +6,12 @@ import torch
 
 from launch.scaling import main
 from tests.support import CPU, SMALL, new_trainer, on_workers, small_config
-from tncn_dist import launcher, scaling, scaling_output
 from tncn_dist.data.shards import Shards
-from tncn_dist.distributed.group import Group
+from tncn_dist.engine.group import Group
+from tncn_dist.engine.messages import DirectChannel
+from tncn_dist.engine.replica import Replica
 from tncn_dist.errors import RunError, UserError
-from tncn_dist.training.channel import DirectChannel
-from tncn_dist.training.replica import Replica
+from tncn_dist.scaling import output, trials
 
 SETTINGS = ["--set", *(f"{key}={value}" for key, value in SMALL.items()), "eval.batch_size=50"]
 WORKLOAD = (
@@ -43,8 +43,8 @@ def command(shards, tmp_path, monkeypatch):
         main(["--data", shards, "--out", str(tmp_path), *WORKLOAD.split(), *SETTINGS, *flags.split()])
         return calls
 
-    monkeypatch.setattr(launcher, "cluster", cluster)
-    monkeypatch.setattr(launcher, "launch", launch)
+    monkeypatch.setattr(launch, "cluster", cluster)
+    monkeypatch.setattr(launch, "launch", launch)
     return run
 
 
@@ -80,8 +80,8 @@ def test_a_disagreement_is_stored_and_fails_the_command(command, tmp_path, monke
                 row["loss"] *= 1.002 if row["batch_size"] == 200 else 1.0005
         return rows
 
-    monkeypatch.setattr(launcher, "launch", launch)
-    monkeypatch.setattr(scaling_output, "plot", lambda results: b"")
+    monkeypatch.setattr(launch, "launch", launch)
+    monkeypatch.setattr(output, "plot", lambda results: b"")
     with pytest.raises(RunError, match=r"see 4 workers \(strong, batch 200\)\.$"):
         command("--workers 1 4 --weak-batch-size 0")
     assert json.loads((tmp_path / "scaling.json").read_text())["agrees"] is False
@@ -99,8 +99,8 @@ def test_counts_take_turns_the_median_counts_and_every_round_must_agree(command,
             for row in (training, evaluation | {"mrr": mrr})
         ]
 
-    monkeypatch.setattr(launcher, "launch", launch)
-    monkeypatch.setattr(scaling_output, "plot", lambda results: b"")
+    monkeypatch.setattr(launch, "launch", launch)
+    monkeypatch.setattr(output, "plot", lambda results: b"")
     with pytest.raises(RunError, match=r"see 2 workers \(evaluation\)\.$"):
         command("--workers 1 2 --batch-size 200 --weak-batch-size 0 --rounds 3")
     one, two, _, _ = json.loads((tmp_path / "scaling.json").read_text())["rows"]
@@ -110,7 +110,7 @@ def test_counts_take_turns_the_median_counts_and_every_round_must_agree(command,
 
 
 def test_results_are_replaced_only_on_request(command, tmp_path, monkeypatch):
-    monkeypatch.setattr(scaling_output, "plot", lambda results: b"")
+    monkeypatch.setattr(output, "plot", lambda results: b"")
     (tmp_path / "scaling.md").write_text("earlier")
     with pytest.raises(UserError, match="--overwrite"):
         command("--workers 1")
@@ -139,12 +139,12 @@ def test_mistakes_are_named(command, flags, message):
 
 def test_evaluation_sees_the_whole_training_split_and_leaves_out_the_warm_up(shards, monkeypatch):
     manifest, config, seen = Shards(shards).manifest, small_config({"eval.batch_size": 50}), []
-    workload = scaling.Workload((100,), 0, 300, 100, 0, 2)
-    evaluation, training = scaling.plan_trials(manifest, config, workload, [1])[1]
+    workload = trials.Workload((100,), 0, 300, 100, 0, 2)
+    evaluation, training = trials.plan_trials(manifest, config, workload, [1])[1]
     assert manifest.train_end - 100 < training.history + 500 <= manifest.train_end
-    monkeypatch.setattr(scaling, "SKIM_BATCH", 900)
+    monkeypatch.setattr(trials, "SKIM_BATCH", 900)
     monkeypatch.setattr(Replica, "observe", lambda replica, events: seen.extend(events.index))
-    (row,) = scaling.measure([evaluation], scaling.Job(shards, "", config), Group(CPU), DirectChannel())
+    (row,) = trials.measure([evaluation], trials.Job(shards, "", config), Group(CPU), DirectChannel())
     assert seen == list(range(manifest.train_end)) and row["events"] == 100
 
 

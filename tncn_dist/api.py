@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from tncn_dist.prediction.predictor import Predictor
+    from tncn_dist.predict.predictor import Predictor
 
 Location = str | os.PathLike[str]
 
@@ -21,8 +21,8 @@ def prepare(source: Any, out: Location, *, overwrite: bool = False, **options: A
     """
     from data_prep.edgelist.options import read_options
     from data_prep.edgelist.reader import open_edges
-    from data_prep.pipeline import write_shards
-    from tncn_dist.storage import Folder
+    from data_prep.shards.pipeline import write_shards
+    from tncn_dist.data.storage import Folder
 
     write_shards(open_edges(source, read_options(options)), out, overwrite=overwrite)
     return Folder.at(out).uri
@@ -49,21 +49,20 @@ def train(
     The arguments are the flags of `tncn train`. `settings` takes dotted keys, such as
     `{"model.name": "tncn-plus", "train.epochs": 3}`. With no `workers` or `gpus` it runs in this process.
     """
-    from tncn_dist import experiment, launcher, planning
+    from tncn_dist.driver import jobs, launch
+    from tncn_dist.driver.plan import checked_seeds, make_plan, prepare_dataset
     from tncn_dist.runs.display import Display
 
-    resources = launcher.resources_of(workers, gpus, threads, wait)
-    seeds = None if seeds is None else planning.checked_seeds(seeds)
-    plan = planning.plan(data, out, dataset, config, settings or {}, seeds, resume)
-    launcher.check_extras(plan.config, resources)
-    with launcher.cluster(resources):
+    resources = launch.resources_of(workers, gpus, threads, wait)
+    seeds = None if seeds is None else checked_seeds(seeds)
+    plan = make_plan(data, out, dataset, config, settings or {}, seeds, resume)
+    launch.check_extras(plan.config, resources)
+    with launch.cluster(resources):
         if plan.to_prepare is not None:
-            planning.prepare_dataset(plan.to_prepare, plan.data, tgb_root, Display(quiet))
+            prepare_dataset(plan.to_prepare, plan.data, tgb_root, Display(quiet))
         if seeds is None:
-            return experiment.train_once(plan.data, plan.out, plan.config, resources, resume, Display(quiet))
-        return experiment.train_seeds(
-            plan.data, plan.out, plan.config, seeds, resources, resume, Display(quiet)
-        )
+            return jobs.train_once(plan.data, plan.out, plan.config, resources, resume, Display(quiet))
+        return jobs.train_seeds(plan.data, plan.out, plan.config, seeds, resources, resume, Display(quiet))
 
 
 def evaluate(
@@ -78,17 +77,17 @@ def evaluate(
     quiet: bool = False,
 ) -> dict[str, Any]:
     """Repeat a finished run's validation and test. `data` is for shards that have moved."""
-    from tncn_dist import experiment, launcher
+    from tncn_dist.driver import jobs, launch
     from tncn_dist.runs.display import Display
 
-    resources = launcher.resources_of(workers, gpus, threads, wait)
-    return experiment.evaluate(run, data, settings or {}, resources, Display(quiet))
+    resources = launch.resources_of(workers, gpus, threads, wait)
+    return jobs.evaluate(run, data, settings or {}, resources, Display(quiet))
 
 
 def load(run: Location, *, device: str = "cpu") -> Predictor:
     """The best model of a finished run, with the history of the whole stream."""
-    from tncn_dist.launcher import found
-    from tncn_dist.prediction.predictor import Predictor
+    from tncn_dist.driver.paths import input_folder
+    from tncn_dist.predict.predictor import Predictor
     from tncn_dist.runs.folder import RUN
 
-    return Predictor(found(run, RUN).uri, device)
+    return Predictor(input_folder(run, RUN).uri, device)

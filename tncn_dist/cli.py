@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 import tncn_dist
 from data_prep import cli as prepare_cli
 from data_prep.edgelist import flags
-from tncn_dist.config_loading import parse_assignments
+from tncn_dist.config.loading import parse_assignments
 from tncn_dist.errors import UserError, exit_status_of
 from tncn_dist.runs.display import result_lines
 
@@ -167,7 +167,7 @@ def _predict_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _predict(args: argparse.Namespace) -> None:
-    from tncn_dist.prediction import output
+    from tncn_dist.predict import output
 
     output.check_target(args.out)
     reading = vars(flags.options_from(args))

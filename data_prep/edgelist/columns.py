@@ -6,7 +6,7 @@ from typing import Any
 
 from data_prep.edgelist import names
 from data_prep.edgelist.options import ReadOptions
-from data_prep.edgelist.table import Table, listing, quoted, spelling
+from data_prep.edgelist.table import InputTable, listing, quoted, spelling
 from tncn_dist.errors import DataError, UserError
 
 _WHAT = {"src": "sources", "dst": "destinations", "time": "times"}
@@ -25,35 +25,35 @@ class Roles:
         return [self.src, self.dst, *self.time]
 
 
-def is_jodie(table: Table) -> bool:
+def is_jodie(table: InputTable) -> bool:
     return [spelling(name) for name in table.names[:5]] == [*names.JODIE[:4], "feature0"]
 
 
-def is_dyglib(table: Table) -> bool:
+def is_dyglib(table: InputTable) -> bool:
     return [spelling(name) for name in table.names[-5:]] == names.DYGLIB
 
 
-def konect_kind(table: Table) -> str | None:
+def konect_kind(table: InputTable) -> str | None:
     """The first word of a KONECT file: "sym", "asym" or "bip"."""
     found = re.match(r"%\s*(a?sym|bip)\b", table.preamble[0]) if table.preamble else None
     return found[1] if found else None
 
 
-def overview(table: Table) -> str:
+def overview(table: InputTable) -> str:
     if table.has_header:
         return f"its columns are {listing(table.names)}"
     first = listing([cells[0] for cells in table.sample if cells])
     return f"it has no header, and {len(table.names)} column(s) that begin {first}"
 
 
-def named(table: Table, name: str) -> list[int]:
+def named(table: InputTable, name: str) -> list[int]:
     """The columns of exactly this name, or else those that differ from it in case and punctuation."""
     exact = [index for index, own in enumerate(table.names) if own == name]
     plain = spelling(name)
     return exact or [index for index, own in enumerate(table.names) if plain and spelling(own) == plain]
 
 
-def find_column(table: Table, given: str | int, flag: str) -> int:
+def find_column(table: InputTable, given: str | int, flag: str) -> int:
     text = str(given).strip()
     is_number = bool(re.fullmatch(r"-?[0-9]{1,9}", text))
     found = [index for index in named(table, text) if not is_number or table.names[index] == text]
@@ -68,7 +68,7 @@ def find_column(table: Table, given: str | int, flag: str) -> int:
     )
 
 
-def _undecided(table: Table, role: str, candidates: list[int]) -> DataError:
+def _undecided(table: InputTable, role: str, candidates: list[int]) -> DataError:
     doubt = f" (it could be {listing([table.names[index] for index in candidates])})" if candidates else ""
     return DataError(
         f"{table.label}: cannot tell which column holds the {_WHAT[role]}{doubt}; {overview(table)}. "
@@ -77,7 +77,7 @@ def _undecided(table: Table, role: str, candidates: list[int]) -> DataError:
     )
 
 
-def _time_parts(table: Table, first: int) -> list[int]:
+def _time_parts(table: InputTable, first: int) -> list[int]:
     """The column, and where it holds a bare date, the time of day and the zone that follow it."""
     parts, sample = [first], table.sample
     if names.are_dates(sample[first]) and not any(":" in cell for cell in sample[first]):
@@ -90,12 +90,12 @@ def _time_parts(table: Table, first: int) -> list[int]:
     return parts
 
 
-def _time_by_content(table: Table, free: list[int]) -> list[int]:
+def _time_by_content(table: InputTable, free: list[int]) -> list[int]:
     dates = [index for index in free if names.are_dates(table.sample[index])]
     return dates + [index for index in free if names.are_unix_times(table.sample[index])]
 
 
-def _by_name(table: Table, found: dict[str, int], needs_time: bool) -> None:
+def _by_name(table: InputTable, found: dict[str, int], needs_time: bool) -> None:
     for role in names.ROLES:
         if role in found:
             continue
@@ -112,7 +112,7 @@ def _by_name(table: Table, found: dict[str, int], needs_time: bool) -> None:
         found[role] = candidates[0]
 
 
-def _by_position(table: Table, found: dict[str, int], needs_time: bool) -> None:
+def _by_position(table: InputTable, found: dict[str, int], needs_time: bool) -> None:
     """Without names, a table is source, destination, time, unless its cells say otherwise."""
     width = len(table.names)
     free = [
@@ -152,7 +152,7 @@ def _by_position(table: Table, found: dict[str, int], needs_time: bool) -> None:
 
 
 def find_roles(
-    table: Table, options: ReadOptions, earlier: dict[str, Any] | None = None, needs_time: bool = True
+    table: InputTable, options: ReadOptions, earlier: dict[str, Any] | None = None, needs_time: bool = True
 ) -> Roles:
     """`earlier` is `manifest.source` of the file that this one continues."""
     given = {role: getattr(options, role) for role in names.ROLES}
@@ -172,7 +172,7 @@ def find_roles(
     return Roles(found["src"], found["dst"], time)
 
 
-def as_before(table: Table, earlier: dict[str, Any], role: str) -> list[int] | None:
+def as_before(table: InputTable, earlier: dict[str, Any], role: str) -> list[int] | None:
     """Where this table has the columns that an earlier file had in that role."""
     record = earlier.get("layout")
     if not record or not record[role]:
@@ -185,7 +185,7 @@ def as_before(table: Table, earlier: dict[str, Any], role: str) -> list[int] | N
     return [own[0] for own in matched] if all(len(own) == 1 for own in matched) else None
 
 
-def find_features(table: Table, options: ReadOptions, roles: Roles) -> list[int]:
+def find_features(table: InputTable, options: ReadOptions, roles: Roles) -> list[int]:
     """Features are used where the user names them or the format defines them, and never by guess."""
     if options.features is None:
         if is_jodie(table):

@@ -12,7 +12,7 @@ from pyarrow import csv
 from data_prep.edgelist.files import MAX_LINE_CHARACTERS, UNDECODABLE, Lines, TextFile
 from data_prep.edgelist.layout import COMMENT_MARKS, Expected, find_layout
 from data_prep.edgelist.options import ReadOptions
-from data_prep.edgelist.table import SPREADSHEET_ERROR, Column, Table, mask, matches, quoted
+from data_prep.edgelist.table import SPREADSHEET_ERROR, Column, InputTable, mask, matches, quoted
 from tncn_dist.errors import DataError
 
 _INSIDE_QUOTES = r'(?:[^"]|"")*'
@@ -29,7 +29,7 @@ def first_lines(text: TextFile, count: int = 2000) -> list[tuple[int, str]]:
     return found
 
 
-class DelimitedTable(Table):
+class DelimitedTable(InputTable):
     def __init__(
         self, text: TextFile, top: list[tuple[int, str]], options: ReadOptions, expected: Expected
     ) -> None:

@@ -12,7 +12,7 @@ from data_prep.edgelist.features import FeatureReader, Matrix
 from data_prep.edgelist.ids import are_whole_numbers, has_floats, odd_one, read_ids
 from data_prep.edgelist.numbers import NumberReader
 from data_prep.edgelist.options import ReadOptions
-from data_prep.edgelist.table import Column, Table
+from data_prep.edgelist.table import Column, InputTable
 from data_prep.edgelist.typed import as_lists
 
 
@@ -30,7 +30,7 @@ def _joined(parts: list[Column]) -> Column:
 class EventReader:
     def __init__(
         self,
-        table: Table,
+        table: InputTable,
         options: ReadOptions,
         roles: Roles,
         features: list[int],

@@ -16,8 +16,8 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import fs
 
+from tncn_dist.data.storage import Folder, PathLike
 from tncn_dist.errors import DataError
-from tncn_dist.storage import Folder, PathLike
 
 BLOCK_CHARACTERS = 1 << 22
 MAX_LINE_CHARACTERS = 1 << 20

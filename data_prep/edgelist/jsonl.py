@@ -10,7 +10,7 @@ import pyarrow.json
 
 from data_prep.edgelist.files import UNDECODABLE, Lines, TextFile
 from data_prep.edgelist.layout import COMMENT_MARKS
-from data_prep.edgelist.table import SAMPLE_ROWS, Column, Table, matches, quoted
+from data_prep.edgelist.table import SAMPLE_ROWS, Column, InputTable, matches, quoted
 from tncn_dist.errors import DataError
 
 _SKIPPED = r"^\s*(?:$|#|%|//)"
@@ -42,7 +42,7 @@ def _as_text(value: Any) -> str:
     return "" if value is None else str(value).lower() if isinstance(value, bool) else str(value).strip()
 
 
-class JsonLinesTable(Table):
+class JsonLinesTable(InputTable):
     def __init__(self, text: TextFile, top: list[tuple[int, str]]) -> None:
         super().__init__(text.file.label, "jsonl")
         self.text, self.encoding = text, text.encoding

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from data_prep.edgelist.table import Column, Table, matches
+from data_prep.edgelist.table import Column, InputTable, matches
 
 _GROUPING = {".": ",' \u00a0\u202f\u2019", ",": ".' \u00a0\u202f\u2019"}
 
@@ -35,7 +35,7 @@ class NumberReader:
 
     @classmethod
     def for_columns(
-        cls, table: Table, indices: Iterable[int], decimal: str | None, earlier: str | None = None
+        cls, table: InputTable, indices: Iterable[int], decimal: str | None, earlier: str | None = None
     ) -> list["NumberReader"]:
         """A column whose own values do not show the mark follows the others, or else an earlier file."""
         shown = [_shown_marks(table.sample[index][:50]) for index in indices]

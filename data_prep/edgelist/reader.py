@@ -15,7 +15,7 @@ from data_prep.edgelist.features import Matrix, read_node_features
 from data_prep.edgelist.files import File
 from data_prep.edgelist.options import ReadOptions
 from data_prep.edgelist.sources import open_table
-from data_prep.edgelist.table import Table, listing
+from data_prep.edgelist.table import InputTable, listing
 from data_prep.edgelist.times import UNIT_NAMES, TimeReading
 from data_prep.raw import RawStream
 
@@ -26,7 +26,7 @@ def _stem(file: File) -> str:
     )
 
 
-def dyglib_matrix(source: Any, table: Table, ending: str = "") -> Matrix | None:
+def dyglib_matrix(source: Any, table: InputTable, ending: str = "") -> Matrix | None:
     """The features that DyGLib keeps beside ml_NAME.csv, in ml_NAME.npy and ml_NAME_node.npy."""
     if table.kind == "memory" or not columns.is_dyglib(table):
         return None
@@ -35,7 +35,7 @@ def dyglib_matrix(source: Any, table: Table, ending: str = "") -> Matrix | None:
     return Matrix(found) if found else None
 
 
-def _is_bipartite(table: Table, options: ReadOptions, roles: Roles) -> bool | None:
+def _is_bipartite(table: InputTable, options: ReadOptions, roles: Roles) -> bool | None:
     if options.bipartite is not None:
         return options.bipartite
     found = columns.konect_kind(table) == "bip" or names.are_user_and_item(
@@ -49,7 +49,7 @@ def _is_bipartite(table: Table, options: ReadOptions, roles: Roles) -> bool | No
     return found or None
 
 
-def _node_features(source: Any, table: Table, options: ReadOptions) -> pa.Table | None:
+def _node_features(source: Any, table: InputTable, options: ReadOptions) -> pa.Table | None:
     if options.node_features is not None:
         return read_node_features(options)
     matrix = dyglib_matrix(source, table, "_node")

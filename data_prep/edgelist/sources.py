@@ -9,7 +9,7 @@ from data_prep.edgelist.files import File, TextFile
 from data_prep.edgelist.jsonl import JsonLinesTable, is_json
 from data_prep.edgelist.layout import Expected
 from data_prep.edgelist.options import ReadOptions
-from data_prep.edgelist.table import Table, spelling
+from data_prep.edgelist.table import InputTable, spelling
 from data_prep.edgelist.typed import MemoryTable, ParquetTable
 
 
@@ -20,7 +20,7 @@ def open_table(
     columns: int = 3,
     names: Iterable[str] = (),
     usual_encoding: str | None = None,
-) -> Table:
+) -> InputTable:
     """The input is to have at least `columns`. `names` mark a header, as do the usual ones and the flags'."""
     if not isinstance(source, str | os.PathLike):
         return MemoryTable(source)

@@ -79,7 +79,7 @@ class Column:
         self.refuse(mask(empty), f"stands where {what} is needed: fill it in or remove the row")
 
 
-class Table(ABC):
+class InputTable(ABC):
     """An open input. `chunks` may be called more than once, and starts from the top each time."""
 
     def __init__(self, label: str, kind: str) -> None:

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from data_prep.edgelist.files import File
-from data_prep.edgelist.table import SAMPLE_ROWS, Column, Table, quoted
+from data_prep.edgelist.table import SAMPLE_ROWS, Column, InputTable, quoted
 from tncn_dist.errors import DataError, UserError
 
 CHUNK_ROWS = 1 << 16
@@ -47,7 +47,7 @@ def _as_text(values: pa.Array) -> list[str]:
         return [""] * len(values)
 
 
-class _TypedTable(Table):
+class _TypedTable(InputTable):
     def _describe(self, names: list[str], top: Sequence[pa.Array]) -> None:
         self.names = names
         self.sample = [_as_text(values) for values in top]

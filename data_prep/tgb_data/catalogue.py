@@ -6,8 +6,8 @@ from pathlib import Path
 
 from tgb.utils.info import DATA_URL_DICT, DATA_VERSION_DICT
 
+from tncn_dist.data.storage import PathLike
 from tncn_dist.errors import UserError
-from tncn_dist.storage import PathLike
 
 DEFAULT_ROOT = "datasets"
 SYNTHETIC_MARK = "synthetic.json"  #: Beside raw files that `data_prep.synthetic` made up.

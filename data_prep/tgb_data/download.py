@@ -13,9 +13,9 @@ import zlib
 from pathlib import Path, PureWindowsPath
 from typing import IO
 
-from data_prep.staging import explained
+from data_prep.shards.staging import explained
+from tncn_dist.data.storage import Folder
 from tncn_dist.errors import DataError
-from tncn_dist.storage import Folder
 
 ATTEMPTS = 5
 FIRST_WAIT_SECONDS = 1.0  #: Doubles after each failed attempt.

@@ -7,9 +7,9 @@ import numpy as np
 import pyarrow as pa
 
 from data_prep.arrays import find, row_keys
-from data_prep.sorting import Events, SortedEvents
-from data_prep.splits import Splits
-from data_prep.statistics import Survey
+from data_prep.shards.sorting import EventColumns, SortedEvents
+from data_prep.shards.splits import Splits
+from data_prep.shards.statistics import Survey
 from data_prep.tgb_data.catalogue import Dataset
 from data_prep.tgb_data.unpickling import read_negatives
 from tncn_dist.errors import DataError
@@ -72,7 +72,7 @@ class OfficialNegatives:
         return zone + mismatch if self.dated else mismatch
 
 
-def _match(keys: np.ndarray, block: Events) -> tuple[np.ndarray, np.ndarray]:
+def _match(keys: np.ndarray, block: EventColumns) -> tuple[np.ndarray, np.ndarray]:
     """For each event, its row in `keys`, and whether it has one."""
     columns = zip(keys.T[::-1], (block.t, block.dst, block.src), strict=True)
     known, wanted = np.split(row_keys(*map(np.concatenate, columns)), [len(keys)])

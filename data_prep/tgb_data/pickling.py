@@ -15,8 +15,8 @@ import pyarrow.parquet as pq
 
 from data_prep.arrays import row_keys
 from tncn_dist.data.manifest import Manifest, Part
+from tncn_dist.data.storage import Folder
 from tncn_dist.errors import UserError
-from tncn_dist.storage import Folder
 
 FRAME_BYTES = 2**16  #: As `pickle` has it.
 _END = pickle.SETITEMS + pickle.STOP

@@ -1,18 +1,18 @@
 """One TGB data set, from its download to its shards."""
 
-from data_prep.negatives import DrawnNegatives
-from data_prep.numbering import AsGiven, ByFirstAppearance, Nodes, Numbering
-from data_prep.pipeline import Negatives, build_shards
 from data_prep.raw import RawStream
-from data_prep.sorting import SortedEvents
-from data_prep.staging import check_target
+from data_prep.shards.negatives import DrawnNegatives
+from data_prep.shards.numbering import AsGiven, ByFirstAppearance, Nodes, Numbering
+from data_prep.shards.pipeline import Negatives, build_shards
+from data_prep.shards.sorting import SortedEvents
+from data_prep.shards.staging import check_target
 from data_prep.tgb_data.catalogue import SYNTHETIC_MARK, Dataset
 from data_prep.tgb_data.download import download
 from data_prep.tgb_data.layouts import airport_features, open_dataset
 from data_prep.tgb_data.official import OfficialNegatives
 from tncn_dist.data.manifest import Manifest
+from tncn_dist.data.storage import Folder, PathLike
 from tncn_dist.errors import DataError
-from tncn_dist.storage import Folder, PathLike
 
 
 def prepare_dataset(

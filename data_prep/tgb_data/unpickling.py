@@ -44,7 +44,7 @@ _STORES = {"MEMOIZE", "BINPUT", "LONG_BINPUT"}
 _ROOT = object()  #: Stands for the dict, whose entries are never collected in one.
 
 
-class Entries(NamedTuple):
+class NegativeLists(NamedTuple):
     """The dict as columns, in no particular order."""
 
     keys: np.ndarray  #: [n, 3] int64
@@ -52,7 +52,7 @@ class Entries(NamedTuple):
     values: np.ndarray  #: int32
 
 
-def read_negatives(path: Path) -> Entries:
+def read_negatives(path: Path) -> NegativeLists:
     try:
         with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
             with contextlib.suppress(_Skipped):
@@ -117,7 +117,7 @@ class _Reader:
         self._flushed_at = 0
         self._keys, self._lengths, self._values = array.array("q"), array.array("q"), array.array("i")
 
-    def read(self) -> Entries:
+    def read(self) -> NegativeLists:
         self._data.seek(0)
         start, stored, repeatable = 0, 0, False
         for opcode, argument, position in pickletools.genops(self._data):  # type: ignore[arg-type]
@@ -141,7 +141,7 @@ class _Reader:
         self._flush(len(self._data))
         keys = np.frombuffer(self._keys, np.int64).reshape(-1, 3)
         offsets = offsets_of(np.frombuffer(self._lengths, np.int64))
-        return Entries(keys, offsets, np.frombuffer(self._values, np.int32))
+        return NegativeLists(keys, offsets, np.frombuffer(self._values, np.int32))
 
     # Interpreting opcodes.
 

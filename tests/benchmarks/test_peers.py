@@ -6,7 +6,7 @@ import torch
 from benchmarks import peers
 from benchmarks.arithmetic import Meter
 from tests.support import SMALL
-from tncn_dist.config import Config
+from tncn_dist.config.fields import Config
 from tncn_dist.data.shards import Shards
 from tncn_dist.errors import UserError
 

@@ -8,9 +8,10 @@ import ray
 import torch
 from ray._private import ray_constants
 
-from tncn_dist import cli, launcher
-from tncn_dist.config import Resources
-from tncn_dist.distributed.ray_cluster import worker_bundle
+from tncn_dist import cli
+from tncn_dist.config.fields import Resources
+from tncn_dist.driver import launch
+from tncn_dist.driver.ray_cluster import worker_bundle
 
 GPU_NODE, CPU_NODE = {"CPU": 16.0, "GPU": 4.0}, {"CPU": 2.0}
 
@@ -57,6 +58,6 @@ def test_own_cluster_starts_with_the_precautions_from_a_bare_home(tmp_path, monk
     monkeypatch.setattr(ray_constants, "ENABLE_RAY_CLUSTER", True)
     monkeypatch.setattr(ray, "init", init)
     before = dict(os.environ)
-    with pytest.raises(InterruptedError), launcher.cluster(Resources(2)):
+    with pytest.raises(InterruptedError), launch.cluster(Resources(2)):
         pass
     assert os.environ == before and ray_constants.ENABLE_RAY_CLUSTER and not list(tmp_path.iterdir())

@@ -5,7 +5,7 @@ import sys
 import pytest
 
 from tests.support import on_workers
-from tncn_dist.distributed.scheduling import calm_children
+from tncn_dist.engine.scheduling import calm_children
 
 pytestmark = pytest.mark.skipif(
     sys.platform != "linux" or os.sched_getscheduler(0) != os.SCHED_OTHER, reason="needs Linux's usual policy"

@@ -10,7 +10,7 @@ import pytest
 
 from tests.cluster.support import Site, events_of, flags, wait_for
 from tests.faults.support import assert_same, job_of, train_on, undisturbed
-from tncn_dist.distributed.ray_cluster import START_SECONDS
+from tncn_dist.driver.ray_cluster import START_SECONDS
 
 pytestmark = [pytest.mark.ray, pytest.mark.slow]
 WORKER, LINK, TIMEOUT = "ray::RayTrainWorker", "cable", 20

@@ -3,8 +3,8 @@ import pyarrow as pa
 import pytest
 
 from tests.support import random_events
+from tncn_dist.data.events import Events
 from tncn_dist.data.shards import Shards, padded
-from tncn_dist.events import Events
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 from data_prep.raw import RawStream
 from data_prep.tgb_data.catalogue import Dataset
 from tncn_dist.data.manifest import NEGATIVES_SCHEMA, Manifest, event_schema, node_schema
-from tncn_dist.storage import Folder, checksum
+from tncn_dist.data.storage import Folder, checksum
 
 
 def vectors(matrix):

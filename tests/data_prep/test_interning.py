@@ -2,7 +2,7 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from data_prep import interning
+from data_prep.shards import interning
 
 
 @pytest.mark.parametrize("hash_bits", [64, 5])

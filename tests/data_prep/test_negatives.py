@@ -6,8 +6,8 @@ from math import comb
 import numpy as np
 import pytest
 
-from data_prep import negatives
-from data_prep.pipeline import write_shards
+from data_prep.shards import negatives
+from data_prep.shards.pipeline import write_shards
 from tests.data_prep.support import random_events, read_shards, stream_of
 from tncn_dist.errors import DataError
 

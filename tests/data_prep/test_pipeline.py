@@ -4,11 +4,11 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from data_prep import parts, pipeline, statistics
 from data_prep.arrays import row_keys
-from data_prep.pipeline import write_shards
-from data_prep.sorting import Events, SortedEvents
-from data_prep.splits import split_by_time
+from data_prep.shards import parts, pipeline, statistics
+from data_prep.shards.pipeline import write_shards
+from data_prep.shards.sorting import EventColumns, SortedEvents
+from data_prep.shards.splits import split_by_time
 from data_prep.summary import summarise
 from tests.data_prep.support import random_events, read_shards, stream_of, vectors
 from tncn_dist.errors import DataError, UserError
@@ -89,7 +89,7 @@ def test_splits_equal_numpy_quantiles():
         t = rng.choice([-500, 0, 1_650_000_000]) + rng.integers(5 * count, size=count)
         with SortedEvents() as events:
             for piece in np.array_split(t, 3):
-                events.add(Events(piece * 0, piece * 0, piece, np.empty((len(piece), 0))))
+                events.add(EventColumns(piece * 0, piece * 0, piece, np.empty((len(piece), 0))))
             splits = split_by_time(events, 0.15, 0.15)
         cuts = np.quantile(t, [1 - 0.15 - 0.15, 1 - 0.15])
         assert [splits.train.stop, splits.val.stop] == [(t <= cut).sum() for cut in cuts]

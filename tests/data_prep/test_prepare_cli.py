@@ -9,7 +9,7 @@ import pytest
 
 from data_prep import demo
 from data_prep.__main__ import main
-from data_prep.pipeline import write_shards
+from data_prep.shards.pipeline import write_shards
 from tests.data_prep.support import random_events, read_shards, stream_of, write_csv, write_download
 
 

@@ -6,11 +6,11 @@ import os
 import pytest
 from pyarrow import fs
 
-from data_prep import parts
-from data_prep.pipeline import write_shards
+from data_prep.shards import parts
+from data_prep.shards.pipeline import write_shards
 from tests.data_prep.support import random_events, read_shards, stream_of
+from tncn_dist.data.storage import Folder
 from tncn_dist.errors import UserError
-from tncn_dist.storage import Folder
 
 
 def write(out, seed=0, **options):

@@ -4,7 +4,8 @@ import pickle
 import numpy as np
 import pytest
 
-from data_prep import parts, synthetic
+from data_prep import synthetic
+from data_prep.shards import parts
 from data_prep.tgb_data import prepare_dataset
 from tests.data_prep.support import assert_equal_to_py_tgb, py_tgb, read_shards
 

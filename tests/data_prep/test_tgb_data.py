@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from tgb.utils.info import DATA_URL_DICT
 
-from data_prep import pipeline
+from data_prep.shards import pipeline
 from data_prep.tgb_data import layouts, official, prepare_dataset
 from data_prep.tgb_data.catalogue import LAYOUTS
 from tests.data_prep import support

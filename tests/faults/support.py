@@ -8,11 +8,11 @@ from pathlib import Path
 import pytest
 
 from tests.support import CPU, SMALL, on_workers, small_config
-from tncn_dist.distributed.group import Group
+from tncn_dist.engine import loop
+from tncn_dist.engine.group import Group
+from tncn_dist.engine.messages import DirectChannel
 from tncn_dist.errors import Interrupted
 from tncn_dist.runs.folder import Job
-from tncn_dist.training import loop
-from tncn_dist.training.channel import DirectChannel
 
 #: On the `shards` fixture: 11 training, 5 validation and 5 test batches, with checkpoints inside each pass.
 OFTEN = {"train.batch_size": 200, "eval.batch_size": 100, "faults.checkpoint_steps": 3}

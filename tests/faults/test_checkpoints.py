@@ -12,10 +12,10 @@ from tests.faults.support import (
     undisturbed,
 )
 from tests.support import CPU
-from tncn_dist.distributed.group import Group
-from tncn_dist.evaluation.evaluator import Evaluator
+from tncn_dist.engine import loop
+from tncn_dist.engine.evaluation import Evaluator
+from tncn_dist.engine.group import Group
 from tncn_dist.runs.tensor_file import prefixed
-from tncn_dist.training import loop
 
 
 def test_minutes_give_checkpoints_inside_an_epoch(shards, tmp_path):

@@ -14,7 +14,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from data_prep import parts
+from data_prep.shards import parts
 from tests.faults.support import (
     SETTINGS,
     Recorder,
@@ -30,12 +30,12 @@ from tests.faults.support import (
 from tests.support import CPU, ROOT, make_shards, on_workers, random_events, start_workers
 from tncn_dist.data.manifest import Manifest
 from tncn_dist.data.shards import Shards
-from tncn_dist.distributed.group import Group, PeerError
+from tncn_dist.data.storage import Folder
+from tncn_dist.engine import loop
+from tncn_dist.engine.evaluation import Evaluator
+from tncn_dist.engine.group import Group, PeerError
+from tncn_dist.engine.training import Trainer
 from tncn_dist.errors import DataError, Interrupted, RunError
-from tncn_dist.evaluation.evaluator import Evaluator
-from tncn_dist.storage import Folder
-from tncn_dist.training import loop
-from tncn_dist.training.trainer import Trainer
 
 
 def on_call(owner, name, turn, change):

@@ -19,10 +19,10 @@ from tests.faults.support import (
     undisturbed,
 )
 from tests.support import start_workers
-from tncn_dist.evaluation.evaluator import Evaluator
+from tncn_dist.engine.checkpoints import Checkpoints
+from tncn_dist.engine.evaluation import Evaluator
+from tncn_dist.engine.training import Trainer
 from tncn_dist.runs import tensor_file
-from tncn_dist.training.checkpoints import Checkpoints
-from tncn_dist.training.trainer import Trainer
 
 #: The function that a kill falls into, and which of its calls may be hit: all after the first checkpoint.
 STAGES = {

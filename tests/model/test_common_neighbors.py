@@ -8,11 +8,12 @@ import torch
 
 from tests import oracles
 from tests.support import info_of, model_after, random_events, small_config
+from tncn_dist.data.events import Events
 from tncn_dist.errors import UserError
-from tncn_dist.events import Events
-from tncn_dist.model import common_neighbors, sparse_backend
+from tncn_dist.model import common_neighbors
 from tncn_dist.model.common_neighbors import SHARED, Entries, Pairs
-from tncn_dist.state.window import cutoffs
+from tncn_dist.model.fast import sparse_backend
+from tncn_dist.state.batch import cutoffs
 
 HOPS = (*itertools.product(range(4), repeat=2), SHARED)
 no_extra = pytest.mark.skipif(not importlib.util.find_spec("torch_sparse"), reason="run `make torch-sparse`")

@@ -4,8 +4,8 @@ import torch
 from tests import oracles
 from tests.support import info_of
 from tncn_dist.model.attention import RowAttention
+from tncn_dist.model.fast.slots import Dense, InTable
 from tncn_dist.model.memory_cell import MemoryCell
-from tncn_dist.model.slots import Dense, InTable
 from tncn_dist.model.time_encoding import FixedCosine, LearnedCosine, LogAge
 
 

@@ -6,11 +6,11 @@ import pytest
 import torch
 
 from tests.support import batches, info_of, model_after, random_events, small_config
-from tncn_dist.config_loading import load_config
-from tncn_dist.model import projections
+from tncn_dist.config.loading import load_config
+from tncn_dist.data.storage import Folder
+from tncn_dist.model.fast import projections
 from tncn_dist.runs import tensor_file
 from tncn_dist.state.history import Query, View
-from tncn_dist.storage import Folder
 
 NODES = 400
 EVENTS = random_events(0, 1200, NODES)

@@ -7,9 +7,10 @@ import torch
 
 from tests import oracles
 from tests.support import batches, info_of, model_after, random_events, small_config
-from tncn_dist.model import head, slots, tncn
+from tncn_dist.model import head, tncn
 from tncn_dist.model.common_neighbors import Pairs
 from tncn_dist.model.encoder import Encoder
+from tncn_dist.model.fast import slots
 from tncn_dist.state.history import Query, View
 
 NODES = 30

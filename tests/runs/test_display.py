@@ -2,8 +2,8 @@ import os
 import sys
 import termios
 
+from tncn_dist.engine.messages import note, warning
 from tncn_dist.runs.display import Display
-from tncn_dist.training.channel import note, warning
 
 PROGRESS = {"event": "progress", "epoch": 2, "phase": "train", "done": 5000, "total": 20_000}
 PROGRESS |= {"seconds": 2.0, "loss": 0.5}

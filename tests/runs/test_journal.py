@@ -8,10 +8,10 @@ from tensorboardX.proto.event_pb2 import Event
 
 import tncn_dist
 from tests.faults.support import SETTINGS, log_of
+from tncn_dist.data.storage import Folder
+from tncn_dist.engine.messages import note
 from tncn_dist.errors import RunError
 from tncn_dist.runs.journal import Journal
-from tncn_dist.storage import Folder
-from tncn_dist.training.channel import note
 
 
 def scalars_of(run):

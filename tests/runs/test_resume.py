@@ -11,13 +11,14 @@ import pytest
 import tncn_dist
 from tests.faults.support import SETTINGS, assert_same, job_of, log_of, undisturbed
 from tests.support import make_shards, on_workers, random_events
-from tncn_dist import launcher, planning
+from tncn_dist.data.storage import Folder
+from tncn_dist.driver import launch, paths
+from tncn_dist.driver.plan import make_plan
+from tncn_dist.engine import loop
+from tncn_dist.engine.messages import DirectChannel
 from tncn_dist.errors import Interrupted, UserError
 from tncn_dist.runs.display import Display
 from tncn_dist.runs.folder import locked
-from tncn_dist.storage import Folder
-from tncn_dist.training import loop
-from tncn_dist.training.channel import DirectChannel
 
 
 def train(data, out, settings=None, **options):
@@ -68,7 +69,7 @@ def run(finished, tmp_path):
     ],
 )
 def test_refusal_comes_before_any_cluster_and_changes_nothing(shards, run, monkeypatch, options, message):
-    monkeypatch.delattr(launcher, "cluster")
+    monkeypatch.delattr(launch, "cluster")
     before = contents(run)
     with pytest.raises(UserError, match=message):
         train(shards, run, **options)
@@ -189,15 +190,15 @@ def test_outputs_leave_the_copy_that_ray_deletes(tmp_path, monkeypatch):
     monkeypatch.setenv("HOME", str(tmp_path))
     monkeypatch.delenv("TNCN_HOME", raising=False)
     monkeypatch.chdir(tmp_path / "session")
-    assert launcher.lasting("runs/a").uri == f"{tmp_path}/session/runs/a"
+    assert paths.output_folder("runs/a").uri == f"{tmp_path}/session/runs/a"
     monkeypatch.chdir(copy)
-    assert launcher.lasting("runs/a").uri == f"{tmp_path}/tncn/runs/a"
+    assert paths.output_folder("runs/a").uri == f"{tmp_path}/tncn/runs/a"
     monkeypatch.setenv("TNCN_HOME", "/shared")
-    assert [launcher.lasting(path).uri for path in ("runs/a", "/b")] == ["/shared/runs/a", "/b"]
+    assert [paths.output_folder(path).uri for path in ("runs/a", "/b")] == ["/shared/runs/a", "/b"]
 
 
 def test_workers_get_an_absolute_deepspeed_config(shards, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for given, planned in {"zero2": "zero2", "mine.json": f"{tmp_path}/mine.json"}.items():
-        plan = planning.plan(shards, "run", None, None, {"engine.deepspeed_config": given}, None, False)
+        plan = make_plan(shards, "run", None, None, {"engine.deepspeed_config": given}, None, False)
         assert plan.config.engine.deepspeed_config == planned

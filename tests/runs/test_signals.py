@@ -2,7 +2,7 @@ import signal
 
 import pytest
 
-from tncn_dist import signals
+from tncn_dist.driver import signals
 
 
 def test_only_a_later_signal_interrupts(monkeypatch):

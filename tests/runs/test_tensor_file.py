@@ -1,10 +1,10 @@
 import pytest
 import torch
 
+from tncn_dist.data.storage import Folder
 from tncn_dist.errors import DataError
 from tncn_dist.runs import tensor_file
 from tncn_dist.runs.tensor_file import DamagedFile, TensorFile
-from tncn_dist.storage import Folder
 
 TENSORS = {
     "matrix": torch.arange(12.0).view(3, 4).T,

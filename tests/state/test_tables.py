@@ -8,11 +8,11 @@ from torch_geometric.nn.models.tgn import IdentityMessage, LastAggregator, LastN
 
 from tests import oracles
 from tests.support import CPU, batches, info_of, model_after, random_events, small_config
-from tncn_dist.events import Events
+from tncn_dist.data.events import Events
 from tncn_dist.state.activity import NEVER
+from tncn_dist.state.batch import Window
 from tncn_dist.state.pairs import EMPTY, STRIDE
 from tncn_dist.state.partners import PartnerSample
-from tncn_dist.state.window import Window
 
 PLUS = {"model.name": "tncn-plus"}
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import pyarrow as pa
 
+from tncn_dist.data.storage import Folder, check_version
 from tncn_dist.errors import DataError
-from tncn_dist.storage import Folder, check_version
 
 FORMAT_VERSION = 1
 MANIFEST = "manifest.json"

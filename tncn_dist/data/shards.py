@@ -8,12 +8,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from tncn_dist.data.events import Events, StreamInfo
 from tncn_dist.data.manifest import Manifest, Part
+from tncn_dist.data.storage import Folder, PathLike, checksum
 from tncn_dist.errors import DataError
-from tncn_dist.events import Events, StreamInfo
-from tncn_dist.storage import Folder, PathLike, checksum
 
-Rows = TypeVar("Rows", Events, pa.ListArray)
+Piece = TypeVar("Piece", Events, pa.ListArray)
 
 
 def stream_info(manifest: Manifest) -> StreamInfo:
@@ -96,9 +96,9 @@ class Shards:
         return Events(np.arange(first, first + len(table)), src, dst, t - self.manifest.first_time, features)
 
     def _pieces(
-        self, parts: list[Part], first: int, span: range, decode: Callable[[pa.Table, int], Rows]
-    ) -> Iterator[Rows]:
-        def load(part: Part, start: int) -> Rows:
+        self, parts: list[Part], first: int, span: range, decode: Callable[[pa.Table, int], Piece]
+    ) -> Iterator[Piece]:
+        def load(part: Part, start: int) -> Piece:
             return decode(self._read(part), start)[max(span.start - start, 0) : span.stop - start]
 
         with ThreadPoolExecutor(1, thread_name_prefix="shards") as pool:
@@ -113,8 +113,8 @@ class Shards:
                 yield loading.result()
 
 
-def _batches(pieces: Iterator[Rows], size: int, join: Callable[[list[Rows]], Rows]) -> Iterator[Rows]:
-    held: list[Rows] = []
+def _batches(pieces: Iterator[Piece], size: int, join: Callable[[list[Piece]], Piece]) -> Iterator[Piece]:
+    held: list[Piece] = []
     missing = size
     for piece in pieces:
         start = 0

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from tncn_dist.model.slots import Slots
+from tncn_dist.model.fast.slots import Slots
 
 
 class RowAttention(nn.Module):

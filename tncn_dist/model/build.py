@@ -2,9 +2,9 @@
 
 import torch
 
-from tncn_dist.config import RULES, Config
-from tncn_dist.events import StreamInfo
-from tncn_dist.model.base import LinkModel
+from tncn_dist.config.fields import RULES, Config
+from tncn_dist.data.events import StreamInfo
+from tncn_dist.model.protocol import LinkModel
 from tncn_dist.model.rules import Rule
 from tncn_dist.model.tncn import TNCN
 

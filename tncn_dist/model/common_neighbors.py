@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from tncn_dist.tensors import count_equal, keep, positions, take
+from tncn_dist.state.tensors import count_equal, keep, positions, take
 
 Hop = tuple[int, int]
 #: The (2, 2) neighbours that both end points reach through one shared node, as a block of their own.

@@ -6,17 +6,17 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from tncn_dist.config import ModelConfig
-from tncn_dist.events import StreamInfo
+from tncn_dist.config.fields import ModelConfig
+from tncn_dist.data.events import StreamInfo
 from tncn_dist.model.attention import RowAttention
+from tncn_dist.model.fast.projections import Projections
+from tncn_dist.model.fast.slots import Dense, InTable, Slots, fetch, side_by_side
 from tncn_dist.model.memory_cell import MemoryCell
-from tncn_dist.model.projections import Projections
-from tncn_dist.model.slots import Dense, InTable, Slots, fetch, side_by_side
 from tncn_dist.model.time_encoding import FixedCosine, LearnedCosine, LogAge
 from tncn_dist.state.history import History
 from tncn_dist.state.memory import Messages
 from tncn_dist.state.neighbors import Rows
-from tncn_dist.tensors import take
+from tncn_dist.state.tensors import take
 
 #: Features with a mean or a deviation of this size would drown the memory, which lies between -1 and 1.
 LARGE = 10

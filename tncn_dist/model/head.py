@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from tncn_dist.model.common_neighbors import Block, Entries, Hop
-from tncn_dist.tensors import keep, take
+from tncn_dist.state.tensors import keep, take
 
 #: Sums vectors of nodes [M] with weights [M] into bags that begin at the offsets [n].
 Pool = Callable[[Tensor, Tensor, Tensor], Tensor]

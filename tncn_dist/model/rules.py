@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from tncn_dist.config import ModelConfig
-from tncn_dist.events import StreamInfo
-from tncn_dist.model.base import LinkModel
+from tncn_dist.config.fields import ModelConfig
+from tncn_dist.data.events import StreamInfo
+from tncn_dist.model.protocol import LinkModel
 from tncn_dist.state.activity import NEVER, NodeActivity
 from tncn_dist.state.history import History, Query, View
 from tncn_dist.state.pairs import PairTable

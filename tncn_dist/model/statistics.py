@@ -3,13 +3,13 @@
 import torch
 from torch import Tensor, nn
 
-from tncn_dist.config import Signal
-from tncn_dist.events import StreamInfo
+from tncn_dist.config.fields import Signal
+from tncn_dist.data.events import StreamInfo
 from tncn_dist.model.common_neighbors import Pairs
 from tncn_dist.model.time_encoding import log_age
 from tncn_dist.state.activity import DECAYS, NEVER, Activity, NodeActivity
 from tncn_dist.state.history import Query, View
-from tncn_dist.tensors import count_equal
+from tncn_dist.state.tensors import count_equal
 
 NEVER_AGE = 1.25  # beyond the log age of any event
 

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor, nn
 
-from tncn_dist.events import StreamInfo
-from tncn_dist.tensors import take
+from tncn_dist.data.events import StreamInfo
+from tncn_dist.state.tensors import take
 
 # A gap's code is its float32 without the last 14 bits: the exponent and nine bits of the mantissa. Scaling
 # by the smallest normal float first makes the codes start near zero.

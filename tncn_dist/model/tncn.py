@@ -8,21 +8,22 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from tncn_dist import keyed
-from tncn_dist.config import ModelConfig, parse_hops
-from tncn_dist.events import StreamInfo
-from tncn_dist.model import common_neighbors, sparse_backend
-from tncn_dist.model.base import LinkModel
+from tncn_dist.config.fields import ModelConfig, parse_hops
+from tncn_dist.data.events import StreamInfo
+from tncn_dist.model import common_neighbors
 from tncn_dist.model.encoder import Encoder
+from tncn_dist.model.fast import sparse_backend
 from tncn_dist.model.head import Head
+from tncn_dist.model.protocol import LinkModel
 from tncn_dist.model.statistics import Heuristic, Recency
+from tncn_dist.state import keyed
 from tncn_dist.state.activity import NodeActivity
 from tncn_dist.state.history import Batch, History, Query, View
 from tncn_dist.state.memory import NodeMemory, PendingMessages
 from tncn_dist.state.neighbors import NeighborTable, Rows
 from tncn_dist.state.pairs import PairTable
 from tncn_dist.state.table import Table
-from tncn_dist.tensors import positions, take
+from tncn_dist.state.tensors import positions, take
 
 RECENCY_DIM = 64
 #: Nodes and pairs that are scored at a time: what a CPU's cache holds, and what keeps a GPU busy.

@@ -7,20 +7,20 @@ from typing import Any
 
 import torch
 
-from tncn_dist.config import RULE_PAIRS, Config, ModelConfig, TrainConfig
+from tncn_dist.config.fields import RULE_PAIRS, Config, ModelConfig, TrainConfig
 from tncn_dist.data.manifest import MANIFEST, Manifest
-from tncn_dist.distributed.group import Group
+from tncn_dist.data.storage import Folder
+from tncn_dist.engine.group import Group
+from tncn_dist.engine.loop import evaluation_pass
+from tncn_dist.engine.messages import DirectChannel
+from tncn_dist.engine.monitor import Monitor
+from tncn_dist.engine.position import Position
+from tncn_dist.engine.replica import Replica
+from tncn_dist.engine.results import protocol_of
 from tncn_dist.errors import DataError, UserError
 from tncn_dist.report.records import Record, Run
 from tncn_dist.runs.display import Display
 from tncn_dist.runs.folder import StoredRun
-from tncn_dist.storage import Folder
-from tncn_dist.training.channel import DirectChannel
-from tncn_dist.training.loop import evaluation_pass
-from tncn_dist.training.position import Position
-from tncn_dist.training.replica import Replica
-from tncn_dist.training.results import protocol_of
-from tncn_dist.training.supervisor import Supervisor
 
 FORMAT_VERSION = 1
 CACHE = "baselines.json"
@@ -122,8 +122,8 @@ def _evaluate(replica: Replica, splits: Sequence[str], display: Display) -> Reco
     for events in replica.training.batches(replica.config.train.batch_size):
         if len(events):
             replica.model.observe(replica.history.open(events))
-    supervisor, metrics = Supervisor(replica, Position(epoch=0), DirectChannel(display.show)), {}
+    monitor, metrics = Monitor(replica, Position(epoch=0), DirectChannel(display.show)), {}
     for split in splits:
-        supervisor.at.enter(split)
-        metrics[split] = evaluation_pass(supervisor, None)
+        monitor.at.enter(split)
+        metrics[split] = evaluation_pass(monitor, None)
     return metrics

@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
-from tncn_dist.config import RULES
+from tncn_dist.config.fields import RULES
 from tncn_dist.report.baselines import Baselines, terms_of
 from tncn_dist.report.charts import Level, Line, bar, legend, line_chart
 from tncn_dist.report.markup import Html, figure, join, keyed, note, table, tag

@@ -8,9 +8,9 @@ from collections.abc import Iterator, Mapping, Sequence
 
 from pyarrow import fs
 
-from tncn_dist import __version__
-from tncn_dist.config import RULES
-from tncn_dist.config_loading import flatten
+from tncn_dist.config.fields import RULES
+from tncn_dist.config.loading import flatten
+from tncn_dist.data.storage import Folder
 from tncn_dist.errors import UserError
 from tncn_dist.report.baselines import baselines_for, terms_of
 from tncn_dist.report.comparison import METRIC_NAMES, MISSING, SPLIT_NAMES, Comparison, terms_text
@@ -18,7 +18,7 @@ from tncn_dist.report.markup import Html, figure, join, keyed, table, tag
 from tncn_dist.report.records import Run, locate, read_runs
 from tncn_dist.report.style import RUN_COLOURS, SHEET
 from tncn_dist.runs.display import Display
-from tncn_dist.storage import Folder
+from tncn_dist.version import __version__
 
 REPORT = "report.html"
 #: Every report starts with this, and only a file that does may be replaced.

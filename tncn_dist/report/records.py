@@ -5,11 +5,11 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from tncn_dist.config import Config
+from tncn_dist.config.fields import Config
+from tncn_dist.data.storage import Folder
+from tncn_dist.driver.paths import input_folder
 from tncn_dist.errors import DataError, UserError
-from tncn_dist.launcher import found
 from tncn_dist.runs.folder import LOG, RESULTS, RUN, StoredRun
-from tncn_dist.storage import Folder
 
 PHASES = ("train", "val", "test")
 Record = dict[str, Any]
@@ -62,8 +62,8 @@ class Run:
 
 def locate(location: str) -> Folder:
     """As the other commands find a run. A `--seeds` folder holds no run file, only results."""
-    folder = found(location, RUN)
-    return folder if folder.has(RUN) else found(location, RESULTS)
+    folder = input_folder(location, RUN)
+    return folder if folder.has(RUN) else input_folder(location, RESULTS)
 
 
 def read_runs(locations: Sequence[str]) -> list[Run]:

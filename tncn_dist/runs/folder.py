@@ -7,11 +7,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from tncn_dist.config import Config
-from tncn_dist.config_loading import config_from_dict, flatten
+from tncn_dist.config.fields import Config
+from tncn_dist.config.loading import config_from_dict, flatten
 from tncn_dist.data.manifest import Manifest
+from tncn_dist.data.storage import Folder, PathLike, check_version
 from tncn_dist.errors import DataError, RunError, UserError
-from tncn_dist.storage import Folder, PathLike, check_version
 
 FORMAT_VERSION = 1
 RUN, RESULTS, LOG, LOCK = "run.json", "results.json", "log.jsonl", ".lock"

@@ -14,10 +14,10 @@ from tensorboardX.event_file_writer import EventsWriter
 from tensorboardX.proto.event_pb2 import Event
 from tensorboardX.summary import scalar
 
-from tncn_dist.config_loading import flatten
+from tncn_dist.config.loading import flatten
+from tncn_dist.data.storage import Folder
 from tncn_dist.errors import RunError
 from tncn_dist.runs.folder import LOG, writing_to
-from tncn_dist.storage import Folder
 
 BOARD = "tensorboard"
 FLUSH_SECONDS = 30.0

@@ -15,9 +15,9 @@ import pyarrow as pa
 import torch
 from torch import Tensor
 
+from tncn_dist.data.storage import Folder, check_version, checksum
 from tncn_dist.errors import DataError
 from tncn_dist.runs.folder import writing_to
-from tncn_dist.storage import Folder, check_version, checksum
 
 FORMAT_VERSION = 1
 MAGIC = b"TNCNTENS"

@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tncn_dist.events import Events, StreamInfo
-from tncn_dist.state.runs import Grouping, Runs
+from tncn_dist.data.events import Events, StreamInfo
+from tncn_dist.state.grouping import Grouping, Runs
 from tncn_dist.state.table import Table
-from tncn_dist.tensors import take, upload
+from tncn_dist.state.tensors import take, upload
 
 NEVER = -1
 DECAYS = 5

@@ -7,14 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tncn_dist.events import Events
+from tncn_dist.data.events import Events
 from tncn_dist.state.activity import Activity, NodeActivity, Trail
+from tncn_dist.state.batch import Window
 from tncn_dist.state.memory import NodeMemory
 from tncn_dist.state.neighbors import NeighborTable, Rows
 from tncn_dist.state.pairs import PairTable
 from tncn_dist.state.table import Table
-from tncn_dist.state.window import Window
-from tncn_dist.tensors import take
+from tncn_dist.state.tensors import take
 
 
 class Query(NamedTuple):

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from tncn_dist.state.batch import Window
 from tncn_dist.state.table import Table
-from tncn_dist.state.window import Window
-from tncn_dist.tensors import take
+from tncn_dist.state.tensors import take
 
 
 class Rows(NamedTuple):

@@ -4,11 +4,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tncn_dist import keyed
-from tncn_dist.events import Events, StreamInfo
+from tncn_dist.data.events import Events, StreamInfo
+from tncn_dist.state import keyed
 from tncn_dist.state.activity import NEVER, Activity, ActivityTable, Trail
-from tncn_dist.state.runs import Grouping
-from tncn_dist.tensors import take
+from tncn_dist.state.grouping import Grouping
+from tncn_dist.state.tensors import take
 
 WAYS = 16
 EMPTY = -1

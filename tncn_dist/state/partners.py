@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from tncn_dist import keyed
+from tncn_dist.state import keyed
+from tncn_dist.state.batch import Window
 from tncn_dist.state.table import Table
-from tncn_dist.state.window import Window
-from tncn_dist.tensors import take
+from tncn_dist.state.tensors import take
 
 SLOTS = 32
 EMPTY = 2**63 - 1

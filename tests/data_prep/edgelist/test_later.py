@@ -7,7 +7,7 @@ import json
 import pandas as pd
 import pytest
 
-from data_prep.edgelist.later import format_time, parse_time, read_events, read_pairs
+from data_prep.edgelist.model_input import format_time, parse_time, read_events, read_pairs
 from data_prep.edgelist.options import ReadOptions
 from tncn_dist.data.manifest import Manifest
 from tncn_dist.errors import DataError

@@ -5,11 +5,11 @@ import random
 
 import pytest
 
-from data_prep.edgelist.later import read_events
+from data_prep.edgelist.model_input import read_events
 from data_prep.edgelist.reader import open_edges
-from data_prep.pipeline import write_shards
+from data_prep.shards.pipeline import write_shards
 from tncn_dist.data.manifest import Manifest
-from tncn_dist.storage import Folder
+from tncn_dist.data.storage import Folder
 
 
 def test_another_saving_gives_the_same_shards(write, tmp_path):

@@ -1,0 +1,1 @@
+"""From a raw stream to shards: sort, number, split and write."""

@@ -1,0 +1,209 @@
+"""From a raw stream to a shard folder: read, sort, number, split, and write events, negatives and nodes."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from typing import Protocol
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from data_prep.arrays import to_matrix
+from data_prep.raw import RawStream
+from data_prep.shards import parts
+from data_prep.shards.negatives import DrawnNegatives
+from data_prep.shards.numbering import ByFirstAppearance, Nodes, Numbering
+from data_prep.shards.sorting import EventColumns, SortedEvents
+from data_prep.shards.splits import Splits, check_fractions, split_by_time
+from data_prep.shards.staging import scratch_for, staged
+from data_prep.shards.statistics import Moments, Survey, survey
+from tncn_dist.data.manifest import Manifest, Part
+from tncn_dist.data.storage import Folder, PathLike
+from tncn_dist.errors import DataError
+
+CHUNK_BYTES = 32 * 2**20  #: Of raw events that are numbered and sorted in one go.
+
+
+class Negatives(Protocol):
+    """Where the evaluation negatives come from."""
+
+    def describe(self) -> dict[str, object]: ...
+
+    def lists(
+        self, events: SortedEvents, splits: Splits, survey: Survey, num_nodes: int
+    ) -> Iterator[pa.Array]:
+        """One list of nodes for each validation and test event, in event order, in chunks of any size."""
+
+
+def write_shards(
+    stream: RawStream,
+    out: PathLike,
+    *,
+    overwrite: bool = False,
+    negatives: int = 20,
+    seed: int = 42,
+    val_fraction: float = 0.15,
+    test_fraction: float = 0.15,
+) -> Manifest:
+    """Write a stream as shards, with `negatives` drawn for each validation and test event.
+
+    Events are sorted stably by time, and nodes are numbered as they first appear in that order. Memory
+    grows with the nodes and the distinct pairs; the events themselves wait on disk.
+    """
+    numbering = ByFirstAppearance(bipartite=stream.bipartite)
+    drawn = DrawnNegatives(negatives, seed)
+    return build_shards(stream, Folder.at(out), numbering, drawn, overwrite, val_fraction, test_fraction)
+
+
+def build_shards(
+    stream: RawStream,
+    out: Folder,
+    numbering: Numbering,
+    negatives: Negatives,
+    overwrite: bool,
+    val_fraction: float = 0.15,
+    test_fraction: float = 0.15,
+) -> Manifest:
+    """`write_shards`, with the numbering and the negatives of the caller's choice."""
+    check_fractions(val_fraction, test_fraction)
+    with staged(out, overwrite) as folder, SortedEvents(scratch_for(folder)) as events:
+        _read(stream, numbering, events)
+        nodes = numbering.finish(events)
+        splits = split_by_time(events, val_fraction, test_fraction)
+        notes = [*stream.notes]
+        if stream.bipartite is None and nodes.num_sources is not None:
+            notes.append("No id is both a source and a destination, so the graph was taken as bipartite.")
+        if not events.was_sorted:
+            notes.append("The input was not in time order. It was sorted, and equal times kept their order.")
+
+        node_features = _node_features(stream.node_features, nodes, notes)
+        node_parts = parts.write_parts(folder, "nodes", parts.node_tables(nodes.ids, node_features))
+        event_parts, moments = _write_events(folder, events, splits)
+        found = survey(events, splits)
+        lists = negatives.lists(events, splits, found, len(nodes.ids))
+        negative_parts, lengths = _write_negatives(folder, lists, notes)
+
+        edge_mean, edge_std = moments.result()
+        manifest = Manifest(
+            name=stream.name,
+            num_events=events.count,
+            num_nodes=len(nodes.ids),
+            edge_dim=events.width,
+            node_dim=node_features.shape[1],
+            train_end=splits.train.stop,
+            val_end=splits.val.stop,
+            time_unit=stream.time_unit,
+            first_time=events.first_time,
+            last_train_time=events.time_at(splits.train.stop - 1),
+            last_time=events.last_time,
+            min_dst=found.min_dst,
+            max_dst=found.max_dst,
+            num_sources=nodes.num_sources,
+            edge_mean=edge_mean,
+            edge_std=edge_std,
+            events=event_parts,
+            negatives=negative_parts,
+            nodes=node_parts,
+            source=stream.source,
+            summary={**found.figures, "negatives": {**negatives.describe(), **lengths}, "notes": notes},
+        )
+        manifest.save(folder)
+    return manifest
+
+
+def _read(stream: RawStream, numbering: Numbering, events: SortedEvents) -> None:
+    for table in _chunks(stream.batches):
+        for name in table.column_names:
+            if table[name].null_count:
+                row = events.count + pc.index(table[name].is_null(), True).as_py() + 1
+                raise DataError(f"event {row:,} of {stream.name} has no value for {name}")
+        if "features" in table.column_names:
+            features = to_matrix(table["features"])
+        else:
+            features = np.empty((table.num_rows, 0), np.float32)
+        if not np.isfinite(features).all():
+            index, column = np.argwhere(~np.isfinite(features))[0]
+            raise DataError(
+                f"feature {column + 1} of event {events.count + index + 1:,} of {stream.name} is "
+                f"{features[index, column]}: features must be finite numbers"
+            )
+        events.add(
+            EventColumns(*numbering.encode(table["src"], table["dst"]), table["t"].to_numpy(), features)
+        )
+    if events.count < 3:
+        raise DataError(f"{stream.name} has too few events ({events.count}) for three splits")
+    if events.last_time - events.first_time >= 2**63 - 1:
+        raise DataError(
+            f"the times of {stream.name} run from {events.first_time} to {events.last_time}, "
+            "and their difference does not fit in 64 bits: check the time column"
+        )
+
+
+def _chunks(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:
+    """Batches of any size as tables of about `CHUNK_BYTES`."""
+    pending, size = [], 0
+    for batch in batches:
+        step = max(batch.num_rows * CHUNK_BYTES // max(batch.nbytes, 1), 1)
+        for start in range(0, batch.num_rows, step):
+            pending.append(batch.slice(start, step))
+            size += pending[-1].nbytes
+            if size >= CHUNK_BYTES:
+                yield pa.Table.from_batches(pending)
+                pending, size = [], 0
+    if pending:
+        yield pa.Table.from_batches(pending)
+
+
+def _node_features(table: pa.Table | None, nodes: Nodes, notes: list[str]) -> np.ndarray:
+    """[nodes, width], with zeros for a node that has no row."""
+    if table is None:
+        return np.empty((len(nodes.ids), 0), np.float32)
+    ids, given = table["id"].cast(pa.large_string()).combine_chunks(), to_matrix(table["features"])
+    if len(repeated := np.flatnonzero(pc.index_in(ids, ids).to_numpy() != np.arange(len(ids)))):
+        raise DataError(f"the node features have more than one row for node {ids[repeated[0]]}")
+    if len(wrong := np.flatnonzero(~np.isfinite(given).all(axis=1))):
+        raise DataError(f"the features of node {ids[wrong[0]]} are not all finite numbers")
+    rows = pc.index_in(nodes.ids, ids).fill_null(-1).to_numpy()
+    features = np.zeros((len(rows), given.shape[1]), np.float32)
+    features[rows >= 0] = given[rows[rows >= 0]]
+    if missing := np.count_nonzero(rows < 0):
+        notes.append(f"Nodes without a row of node features, which get zeros: {missing:,} of {len(rows):,}.")
+    return features
+
+
+def _write_events(folder: Folder, events: SortedEvents, splits: Splits) -> tuple[list[Part], Moments]:
+    moments = Moments(events.width)
+
+    def tables() -> Iterator[pa.Table]:
+        for start, stop in parts.event_ranges(events.count, events.width):
+            block = events.read(start, stop)
+            moments.add(block.features[: max(splits.train.stop - start, 0)])
+            yield parts.event_table(block)
+
+    return parts.write_parts(folder, "events", tables()), moments
+
+
+def _write_negatives(
+    folder: Folder, lists: Iterator[pa.Array], notes: list[str]
+) -> tuple[list[Part], dict[str, int]]:
+    """Also returns the length of the shortest and of the longest list."""
+    lengths: Counter[int] = Counter()
+
+    def tables() -> Iterator[pa.Table]:
+        for table in parts.negative_tables(lists):
+            for entry in pc.value_counts(pc.list_value_length(table[0])).to_pylist():
+                lengths[entry["values"]] += entry["counts"]
+            yield table
+
+    written = parts.write_parts(folder, "negatives", tables())
+    if not max(lengths):
+        raise DataError(
+            "no validation or test event has a negative to be ranked against, because each source links to "
+            "every destination: check that the right column is read as the destination (--dst)"
+        )
+    if lengths[0]:
+        notes.append(
+            "Events without negatives, because their source links to every destination at that time: "
+            f"{lengths[0]:,}. Any model ranks them first."
+        )
+    return written, {"fewest": min(lengths), "most": max(lengths)}

@@ -1,0 +1,233 @@
+"""Builds a checked `Config` from the model's defaults, YAML files and single settings, in that order."""
+
+import dataclasses
+import difflib
+import json
+import math
+import os
+import typing
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any, Literal
+
+import yaml
+
+from tncn_dist.config.fields import RULE_PAIRS, RULES, Config, parse_hops
+from tncn_dist.errors import UserError
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+#: An installed package holds the folder; in a checkout it lies beside the package.
+CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
+
+MODEL_DEFAULTS: dict[str, dict[str, Any]] = {
+    "tncn-plus": {
+        "model.signals": ["age", "pairs", "popularity", "debuts", "scaling"],
+        "model.memory_dim": 32,
+        "model.embedding_dim": 32,
+        "model.time_dim": 8,
+        "model.hidden_dim": 128,
+        "train.epochs": 3,
+        "train.history_every": 200,
+        "train.lr": 3e-3,
+        "train.warmup_steps": 20,
+        "train.schedule": "cosine",
+        "train.loss": "softmax",
+        "train.uniform_negatives": 3,
+        "train.historical_negatives": 3,
+        "train.historical_lag": 0.3,
+        "train.rank_among": 100,
+    },
+    **{rule: {"model.max_pairs": RULE_PAIRS} for rule in RULES},
+}
+_MAY_BE_ZERO = {
+    "seed", "dropout", "edgebank_window", "history_every", "lr_batch_power", "warmup_steps", "holdout",
+    "uniform_negatives", "historical_negatives", "checkpoint_minutes", "checkpoint_steps", "max_restarts",
+    "historical_lag", "rank_among",
+}  # fmt: skip
+
+
+def _types(cls: type, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for name, kind in typing.get_type_hints(cls).items():
+        if isinstance(kind, type) and dataclasses.is_dataclass(kind):
+            yield from _types(kind, f"{name}.")
+        else:
+            yield prefix + name, kind
+
+
+KEYS = dict(_types(Config))
+
+
+def flatten(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Nested mappings as dotted keys."""
+    flat: dict[str, Any] = {}
+    for key, value in settings.items():
+        flat |= flatten(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {f"{prefix}{key}": value}
+    return flat
+
+
+def dataset_names() -> list[str]:
+    return sorted(path.stem for path in CONFIGS.glob("*.yaml"))
+
+
+def dataset_name(text: str) -> str:
+    """The name of a file of `configs/`, given with or without `tgbl-`."""
+    name = text.lower().removeprefix("tgbl-")
+    if name not in dataset_names():
+        raise UserError(f"there is no data set {text!r}: choose from {', '.join(dataset_names())}")
+    return name
+
+
+def parse_assignments(assignments: Iterable[str]) -> dict[str, str]:
+    """`key=value` words of the command line."""
+    settings = {}
+    for assignment in assignments:
+        key, equals, value = assignment.partition("=")
+        if not equals:
+            raise UserError(f"--set takes key=value, not {assignment!r}")
+        settings[key.strip()] = value
+    return settings
+
+
+def load_config(
+    files: Iterable[str | os.PathLike[str]] = (), settings: Mapping[str, Any] | None = None
+) -> Config:
+    """A file's `for_model` section holds settings that apply to one model only."""
+    contents = [_read_yaml(file) for file in files]
+    sections = [content.pop("for_model", None) or {} for content in contents]
+    layers = [_typed(content) for content in contents]
+    given = _typed(settings or {})
+    name = next((s["model.name"] for s in (given, *reversed(layers)) if "model.name" in s), "tncn")
+    merged = _typed(MODEL_DEFAULTS.get(name, {}))
+    for layer, section in zip(layers, sections, strict=True):
+        if not isinstance(section, dict) or not all(isinstance(part, dict) for part in section.values()):
+            raise UserError("for_model must map a model's name to its settings")
+        by_model = {
+            _convert("for_model", model, KEYS["model.name"]): _typed(s) for model, s in section.items()
+        }
+        merged |= layer | by_model.get(name, {})
+    return _build(merged | given)
+
+
+def config_from_dict(stored: Mapping[str, Any]) -> Config:
+    """The config that a run stored. A key that it lacks has its default, so old runs open."""
+    return _build(_typed(stored))
+
+
+def with_settings(config: Config, settings: Mapping[str, Any]) -> Config:
+    return config_from_dict(flatten(dataclasses.asdict(config)) | flatten(settings))
+
+
+def _read_yaml(file: str | os.PathLike[str]) -> dict[str, Any]:
+    path = Path(file)
+    if not path.exists() and (CONFIGS / f"{path.stem}.yaml").exists() and path.parent.name in ("", "configs"):
+        path = CONFIGS / f"{path.stem}.yaml"
+    try:
+        content = yaml.safe_load(path.read_bytes())
+    except OSError as error:
+        raise UserError(f"cannot read the config {path}: {error.strerror}") from None
+    except yaml.YAMLError as error:
+        raise UserError(f"the config {path} is not valid YAML: {' '.join(str(error).split())}") from None
+    if not isinstance(content, dict | None):
+        raise UserError(f"the config {path} must hold `key: value` lines")
+    return content or {}
+
+
+def _typed(settings: Mapping[str, Any]) -> dict[str, Any]:
+    typed = {}
+    for key, value in flatten(settings).items():
+        if key not in KEYS:
+            raise UserError(f"unknown config key {key!r}: did you mean {_nearest(key)!r}?")
+        typed[key] = _convert(key, value, KEYS[key])
+    return typed
+
+
+def _nearest(key: str) -> str:
+    def likeness(valid: str) -> float:
+        pairs = ((key, valid), (key.rpartition(".")[2], valid.rpartition(".")[2]))
+        return sum(difflib.SequenceMatcher(None, a, b).ratio() for a, b in pairs)
+
+    return "model.name" if key == "model" else max(KEYS, key=likeness)
+
+
+def _convert(key: str, value: Any, kind: Any) -> Any:
+    origin, choices = typing.get_origin(kind), typing.get_args(kind)
+    if origin is tuple:
+        items = value if isinstance(value, list | tuple) else str(value).strip("[]").replace(",", " ").split()
+        return tuple(sorted({_convert(key, item, choices[0]) for item in items}))
+    if origin is Literal:
+        if value not in choices:
+            raise UserError(f"{key} is {value!r}: choose from {', '.join(choices)}")
+        return value
+    if kind is bool:
+        if str(value).lower() not in ("true", "false"):
+            raise UserError(f"{key} is {value!r}: it must be true or false")
+        return str(value).lower() == "true"
+    if kind is str:
+        return str(value)
+    try:
+        number = kind(str(value))
+    except ValueError:
+        raise UserError(f"{key} is {value!r}: it must be a {'whole ' * (kind is int)}number") from None
+    may_be_zero = key.rpartition(".")[2] in _MAY_BE_ZERO
+    if not 0 <= number < 2**63 or (number == 0 and not may_be_zero) or math.isnan(number):
+        raise UserError(
+            f"{key} is {value!r}: it must be finite and {'0 or more' if may_be_zero else 'above 0'}"
+        )
+    return number
+
+
+def _build(flat: dict[str, Any]) -> Config:
+    values: dict[str, Any] = {key: value for key, value in flat.items() if "." not in key}
+    for section, cls in typing.get_type_hints(Config).items():
+        if isinstance(cls, type) and dataclasses.is_dataclass(cls):
+            prefix = f"{section}."
+            values[section] = cls(
+                **{k.removeprefix(prefix): v for k, v in flat.items() if k.startswith(prefix)}
+            )
+    config = Config(**values)
+    _check(config)
+    return config
+
+
+def _check(config: Config) -> None:
+    model, train = config.model, config.train
+    parse_hops(model.cn_hops)
+    faults = {
+        "model.embedding_dim must be a multiple of model.heads": model.embedding_dim % model.heads,
+        "model.dropout must be below 1": model.dropout >= 1,
+        "train.holdout must be below 1": train.holdout >= 1,
+        "model.heuristic goes with --model tgn": model.heuristic != "none" and model.name != "tgn",
+        "model.edgebank_window goes with --model edgebank": model.edgebank_window
+        and model.name != "edgebank",
+        "model.recency_rule goes with --model recency": model.recency_rule != "pair"
+        and model.name != "recency",
+        "model.signals goes with --model tncn-plus": model.signals and model.name != "tncn-plus",
+        "model.learn_time cannot go with the signal `age`": model.learn_time and "age" in model.signals,
+        "the signal `debuts` needs `pairs` and `popularity`": "debuts" in model.signals
+        and not {"pairs", "popularity"} <= set(model.signals),
+        "train.historical_lag can be at most 1": train.historical_lag > 1,
+        "train.uniform_negatives must be at least 1": not train.uniform_negatives,
+        "train.historical_negatives can be at most 32": train.historical_negatives > 32,
+        "eval.uniform_negatives goes with eval.metric=mrr": config.eval.uniform_negatives
+        and config.eval.metric == "ap",
+    }
+    for message, broken in faults.items():
+        if broken:
+            raise UserError(message)
+
+
+def deepspeed_settings(name: str) -> dict[str, Any]:
+    """The JSON config that `engine.deepspeed_config` names."""
+    path = CONFIGS / f"{name}.json" if (CONFIGS / f"{name}.json").exists() else Path(name)
+    try:
+        settings = json.loads(path.read_bytes())
+        flat = flatten(settings)
+    except (OSError, ValueError, AttributeError) as error:
+        raise UserError(f"cannot read the DeepSpeed config {path}: {error}") from None
+    if flat.get("zero_optimization.stage", 0) not in (0, 1, 2):
+        raise UserError(f"{path}: only ZeRO stages 0 to 2 are supported")
+    if any(flat.get(f"{section}.enabled") for section in ("bf16", "bfloat16", "fp16")):
+        raise UserError(f"{path} would cast times and memory as well: use --set engine.precision=bf16")
+    if taken := sorted({"optimizer", "scheduler"} & set(settings)):
+        raise UserError(f"{path} has a section {taken[0]!r}: set the learning rate with the `train.` keys")
+    return dict(settings)

@@ -1,1 +1,0 @@
-"""Workers: their collectives, their launch on Ray Train, and DeepSpeed."""

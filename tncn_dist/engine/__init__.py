@@ -1,0 +1,1 @@
+"""What one worker does: the loop, its steps, the collectives and the checkpoints."""

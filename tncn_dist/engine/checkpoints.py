@@ -1,0 +1,192 @@
+"""Checkpoints, and the snapshots of each epoch that early stopping goes back to.
+
+Replicas are identical, so worker 0 writes for all, and any number of workers can read the result.
+"""
+
+import contextlib
+import dataclasses
+import re
+import time
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from tncn_dist.data.storage import Folder
+from tncn_dist.engine.evaluation import Evaluator
+from tncn_dist.engine.messages import Channel, warning
+from tncn_dist.engine.position import Position
+from tncn_dist.engine.replica import Replica
+from tncn_dist.errors import DataError, RunError, TncnError
+from tncn_dist.runs import tensor_file
+from tncn_dist.runs.folder import CHECKPOINTS, MODEL, writing_to
+from tncn_dist.runs.tensor_file import DamagedFile, TensorFile, prefixed
+from tncn_dist.state.tensors import digest
+
+STATE = "state.tensors"
+
+
+def _name(serial: int) -> str:
+    return f"checkpoint-{serial:06d}"
+
+
+def snapshot_name(epoch: int, stage: str) -> str:
+    """`stage` is "trained", before the epoch's validation, or "validated", after it."""
+    return f"epoch-{epoch:04d}-{stage}.tensors"
+
+
+class Checkpoints:
+    def __init__(self, run: Folder, replica: Replica, channel: Channel) -> None:
+        self.run, self.folder = run, run / CHECKPOINTS
+        self.replica, self.group, self.channel = replica, replica.group, channel
+        self.serial = 0
+        self._passed_over = range(0)  #: Newer than the one that was restored: damaged, or of no more use.
+        self._restored: TensorFile | None = None
+
+    def restore(self) -> Position:
+        """Load the newest checkpoint that is whole; with none at all, start from the beginning."""
+        self._on_first_worker(self._remove_partial_files)
+        self.serial = self._on_first_worker(lambda: max(self._serials(), default=0))
+        chosen = self._on_first_worker(self._choose)
+        self._passed_over = range(chosen + 1, self.serial + 1)
+        if not chosen:
+            return Position()
+        self._restored = file = TensorFile(self.folder / _name(chosen), STATE)
+        at, trainer = Position(**file.note["position"]), self.replica.trainer
+        file.read_into(self._live_state(at))
+        if trainer is not None:
+            moments = trainer.optimizer.state_dict()
+            file.read_into(prefixed(optimizer=moments))
+            trainer.optimizer.load_state_dict(moments, at.steps)
+        self.channel.emit({"event": "resume", "epoch": at.epoch, "phase": at.phase, "batches": at.batches})
+        return at
+
+    def restore_evaluator(self, evaluator: Evaluator) -> None:
+        """Give an evaluation that was interrupted its scores back."""
+        assert self._restored is not None
+        state = evaluator.state_dict()
+        self._restored.read_into(prefixed(evaluator=state))
+        evaluator.load_state_dict(state)
+
+    def save(self, at: Position, evaluator: Evaluator | None = None) -> None:
+        started, tensors, trainer = time.perf_counter(), self._live_state(at), self.replica.trainer
+        self.check_identical(tensors)
+        if trainer is not None:
+            tensors |= prefixed(optimizer=trainer.optimizer.state_dict())
+        if evaluator is not None:
+            tensors |= prefixed(evaluator=evaluator.state_dict())
+        self.serial += 1
+        folder = self.folder / _name(self.serial)
+
+        def write() -> None:
+            tensor_file.write(folder, STATE, tensors, {"position": dataclasses.asdict(at)})
+            self._prune(at)
+
+        self._on_first_worker(write)
+        self.channel.checkpointed(folder)
+        where = {"path": str(folder), "epoch": at.epoch, "phase": at.phase}
+        self.channel.emit({"event": "checkpoint", **where, "seconds": time.perf_counter() - started})
+
+    def save_snapshot(self, folder: Folder, name: str) -> None:
+        started, tensors = time.perf_counter(), self.replica.snapshot()
+        self.check_identical(tensors)
+        self._on_first_worker(lambda: tensor_file.write(folder, name, tensors, {}))
+        self.channel.emit(
+            {"event": "snapshot", "path": str(folder / name), "seconds": time.perf_counter() - started}
+        )
+
+    def load_snapshot(self, name: str) -> None:
+        TensorFile(self.folder, name).read_into(self.replica.snapshot())
+
+    def check_identical(self, tensors: dict[str, Tensor]) -> None:
+        if self.group.size > 1 and tensors:
+            digests = self.group.gather(
+                torch.stack([digest([t]).to(self.group.device) for t in tensors.values()])
+            )
+            drifted = [name for name, *values in zip(tensors, *digests, strict=True) if len(set(values)) > 1]
+            if drifted:
+                raise RunError(
+                    f"the workers' replicas have drifted apart in {', '.join(drifted[:3])}: check that all "
+                    "have the same kind of device and the same libraries, then --resume"
+                )
+
+    def _on_first_worker(self, action: Callable[[], int | None]) -> int:
+        """Worker 0 acts, and all get its number or its error, so that none is left waiting."""
+        number, failure = 0, b""
+        if self.group.rank == 0:
+            try:
+                with writing_to(self.folder):
+                    number = action() or 0
+            except TncnError as error:
+                failure = bytes([isinstance(error, DataError)]) + str(error).encode(errors="replace")
+        number = self.group.from_rank_zero(-len(failure) if failure else number)
+        if number >= 0:
+            return number
+        sent = torch.tensor(list(failure.ljust(-number)), device=self.group.device)
+        is_data, *message = self.group.gather(sent)[0]
+        raise (DataError if is_data else RunError)(bytes(message).decode())
+
+    def _remove_partial_files(self) -> None:
+        """A writer that was killed leaves them, and they can be as large as the state."""
+        numbered = [self.folder / _name(serial) for serial in self._serials()]
+        for folder in (self.run, self.run / MODEL, self.folder, *numbered):
+            for name in folder.names():
+                if re.fullmatch(r"\..*\.partial", name):
+                    folder.filesystem.delete_file(folder.file(name))
+
+    def _live_state(self, at: Position) -> dict[str, Tensor]:
+        replica = self.replica
+        if at.between_epochs:  # the history is about to be reset
+            return prefixed(model=replica.model.state_dict())
+        if at.phase == "train" and replica.trainer is not None:
+            return replica.snapshot() | prefixed(training=replica.trainer.tables.state_dict())
+        return replica.snapshot()
+
+    def _serials(self) -> list[int]:
+        return [int(name[11:]) for name in self.folder.names() if re.fullmatch(r"checkpoint-\d+", name)]
+
+    def _choose(self) -> int:
+        damage = []
+        for serial in sorted(self._serials(), reverse=True):
+            folder = self.folder / _name(serial)
+            if not folder.has(STATE):  # its writer was killed
+                continue
+            try:
+                file = TensorFile(folder, STATE)
+                at = Position(**file.note["position"])
+                if at.phase == "test" and not at.has_trained_enough(self.replica.config.train):
+                    continue  # the run has been given more epochs since
+                file.verify()
+                for name in _snapshots_of(at):
+                    TensorFile(self.folder, name).verify()
+                return serial
+            except DamagedFile as error:
+                if str(error) not in damage:  # several checkpoints may need one damaged snapshot
+                    damage.append(str(error))
+                    self.channel.emit(warning(f"{error}; trying the checkpoint before"))
+        if damage:
+            raise DataError(f"no checkpoint is whole ({damage[0]}): remove {self.folder} to start again")
+        return 0
+
+    def _prune(self, at: Position) -> None:
+        """Keep the last few, the latest one between epochs, and the snapshots that those need."""
+        kept: list[Position] = []
+        for serial in sorted(self._serials(), reverse=True):
+            folder = self.folder / _name(serial)
+            with contextlib.suppress(DamagedFile):
+                stored = Position(**TensorFile(folder, STATE).note["position"])
+                is_latest_end = stored.between_epochs and not any(other.between_epochs for other in kept)
+                is_recent = len(kept) < self.replica.config.faults.keep_checkpoints
+                if (is_latest_end or is_recent) and serial not in self._passed_over:
+                    kept.append(stored)
+                    continue
+            folder.delete()
+        needed = {name for position in (at, *kept) for name in _snapshots_of(position)}
+        for name in self.folder.names():
+            if re.fullmatch(r"epoch-.*\.tensors", name) and name not in needed:
+                self.folder.filesystem.delete_file(self.folder.file(name))
+
+
+def _snapshots_of(at: Position) -> list[str]:
+    best = [snapshot_name(at.best_epoch, stage) for stage in ("trained", "validated") if at.best_epoch]
+    return [*best, snapshot_name(at.epoch, "trained")] if at.phase == "val" else best

@@ -1,0 +1,103 @@
+"""What every worker runs: epochs with validation, then the test of the best one."""
+
+from functools import partial
+from typing import Any
+
+from tncn_dist.data.storage import Folder
+from tncn_dist.engine import results
+from tncn_dist.engine.checkpoints import Checkpoints, snapshot_name
+from tncn_dist.engine.evaluation import Evaluator
+from tncn_dist.engine.group import Group
+from tncn_dist.engine.messages import Channel
+from tncn_dist.engine.monitor import Monitor
+from tncn_dist.engine.position import Position
+from tncn_dist.engine.replica import Replica
+from tncn_dist.errors import UserError
+from tncn_dist.runs.folder import FINAL, MODEL, TRAINED, Job
+from tncn_dist.runs.tensor_file import TensorFile
+
+
+def train(job: Job, group: Group, channel: Channel) -> dict[str, Any]:
+    """Train from the folder's newest checkpoint, if it has one, and store the results."""
+    run, replica = Folder.at(job.out), Replica(job.data, job.config, group)
+    config, checkpoints = replica.config, Checkpoints(run, replica, channel)
+    at = checkpoints.restore()
+    monitor = Monitor(replica, at, channel)
+
+    while at.phase != "test" and not (at.between_epochs and at.has_trained_enough(config.train)):
+        if at.phase == "train":
+            at.trained = train_pass(monitor, checkpoints)
+            checkpoints.save_snapshot(checkpoints.folder, snapshot_name(at.epoch, "trained"))
+            at.enter("val")
+        val = evaluation_pass(monitor, checkpoints)
+        record = {**at.trained, "val_seconds": at.costs["seconds"], "val_costs": at.costs, "val": val}
+        is_best = at.finish_epoch(record, config.eval.metric)
+        if is_best:
+            checkpoints.save_snapshot(checkpoints.folder, snapshot_name(at.best_epoch, "validated"))
+        channel.emit({"event": "epoch", "best": is_best, **record})
+        monitor.saving(partial(checkpoints.save, at))
+
+    if at.phase != "test":  # from the best weights, and the history that they had built
+        checkpoints.load_snapshot(snapshot_name(at.best_epoch, "validated"))
+        at.enter("test")
+    test = None
+    if config.eval.test:
+        test = evaluation_pass(monitor, checkpoints)
+    else:  # prediction still starts from the end of the stream
+        rest = replica.shards.manifest.split("test")[at.batches * config.eval.batch_size :]
+        batches = replica.shards.events(rest, config.eval.batch_size)
+        for events in monitor.watch(batches, config.eval.batch_size, Evaluator.SUMS, None):
+            replica.model.observe(replica.history.open(events))
+
+    checkpoints.save_snapshot(run / MODEL, FINAL)
+    summary = results.summarise(job, replica, at, test)
+    if group.rank == 0:
+        results.store(run, replica, checkpoints.folder.file(snapshot_name(at.best_epoch, "trained")), summary)
+    return summary
+
+
+def train_pass(monitor: Monitor, checkpoints: Checkpoints) -> dict[str, Any]:
+    replica, at = monitor.replica, monitor.at
+    trainer, size = replica.trainer, replica.config.train.batch_size
+    if trainer is not None and not at.batches:
+        trainer.reset()
+    batches = replica.training.batches(size, skip=at.batches)
+    for events in monitor.watch(batches, size, 1, partial(checkpoints.save, at)):
+        if len(events) and trainer is not None:
+            monitor.add_loss(trainer.step(events, at.epoch, at.steps))
+            at.steps += 1
+        elif len(events):
+            replica.model.observe(replica.history.open(events))
+        at.events += len(events)
+    if not at.events:
+        raise UserError("train.holdout leaves no event to train on: lower it")
+    if trainer is not None:
+        trainer.refresh_memory()
+    loss = None if trainer is None else monitor.mean_loss()
+    return {"epoch": at.epoch, "loss": loss, "train_seconds": at.costs["seconds"], "train_costs": at.costs}
+
+
+def evaluation_pass(monitor: Monitor, checkpoints: Checkpoints | None) -> dict[str, Any]:
+    replica, at = monitor.replica, monitor.at
+    evaluator = replica.evaluator(at.phase)
+    if checkpoints is not None and at.batches:
+        checkpoints.restore_evaluator(evaluator)
+    save = None if checkpoints is None else partial(checkpoints.save, at, evaluator)
+    batches = evaluator.batches(skip=at.batches)
+    for events, negatives in monitor.watch(batches, replica.config.eval.batch_size, Evaluator.SUMS, save):
+        outcome = evaluator.step(events, negatives)
+        if outcome is not None:
+            monitor.add(*outcome)
+    return evaluator.result(at.sums)
+
+
+def evaluate(job: Job, group: Group, channel: Channel) -> dict[str, Any]:
+    """Repeat the validation and the test of a finished run, from the state that its best epoch left."""
+    replica = Replica(job.data, job.config, group, for_training=False)
+    TensorFile(Folder.at(job.out) / MODEL, TRAINED).read_into(replica.snapshot())
+    monitor, figures = Monitor(replica, Position(epoch=0), channel), results.protocol_of(job.config)
+    figures["test"] = None
+    for split in ("val", "test") if job.config.eval.test else ("val",):
+        monitor.at.enter(split)
+        figures[split] = evaluation_pass(monitor, None)
+    return figures

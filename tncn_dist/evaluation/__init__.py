@@ -1,1 +1,0 @@
-"""Ranking and classification metrics, and the pass that measures them."""

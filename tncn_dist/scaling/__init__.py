@@ -1,0 +1,1 @@
+"""The scaling test of launch/scaling.py."""

@@ -1,1 +1,0 @@
-"""The training loop and its parts. It also runs in a plain process."""
