@@ -51,18 +51,21 @@ def train(
     """
     from tncn_dist.driver import jobs, launch
     from tncn_dist.driver.plan import checked_seeds, make_plan, prepare_dataset
+    from tncn_dist.driver.seeds import train_seeds
     from tncn_dist.runs.display import Display
 
     resources = launch.resources_of(workers, gpus, threads, wait)
     seeds = None if seeds is None else checked_seeds(seeds)
     plan = make_plan(data, out, dataset, config, settings or {}, seeds, resume)
     launch.check_extras(plan.config, resources)
+    for record in plan.notes:
+        Display(quiet).show(record)
     with launch.cluster(resources):
         if plan.to_prepare is not None:
             prepare_dataset(plan.to_prepare, plan.data, tgb_root, Display(quiet))
         if seeds is None:
             return jobs.train_once(plan.data, plan.out, plan.config, resources, resume, Display(quiet))
-        return jobs.train_seeds(plan.data, plan.out, plan.config, seeds, resources, resume, Display(quiet))
+        return train_seeds(plan.data, plan.out, plan.config, seeds, resources, resume, Display(quiet))
 
 
 def evaluate(

@@ -122,8 +122,10 @@ def _train(args: argparse.Namespace) -> None:
     given = {
         name: vars(args)[name] for name in ("data", "out", "dataset", "tgb_root", "config", "seeds", "resume")
     }
+    from tncn_dist.data.storage import Folder
+
     results = tncn_dist.train(**given, settings=settings_of(args), **_resources(args))
-    print(*result_lines(results), f"results in {results['run']}/results.json", sep="\n")
+    print(*result_lines(results), f"results in {Folder.at(results['run']) / 'results.json'}", sep="\n")
 
 
 def _evaluate_arguments(parser: argparse.ArgumentParser) -> None:

@@ -1,13 +1,34 @@
 """Errors whose message is all that a user needs: the commands print it without a traceback."""
 
+import re
 import sys
 from collections.abc import Callable
+
+HIDDEN = "***"
+#: The login of a URI. A bucket has no port, so there a secret with an unescaped slash is found too.
+PASSWORD = re.compile(
+    r"(?P<scheme>(?P<bucket>s3|gs|gcs)|[a-z][a-z0-9]{0,15})://(?P<user>[^\s:/@]*):"
+    r"(?P<secret>(?(bucket)[^\s@]|[^\s@/])*(?:@[^\s/@?]*)*)@",
+    re.IGNORECASE,
+)
+#: Azure's shared access signature.
+SIGNATURE = re.compile(r"(?<=[?&])sig=(?P<secret>[^\s&'\"]+)")
+
+
+def without_secrets(text: str) -> str:
+    """The text with `***` for the secret of each URI in it."""
+    if "://" not in text:
+        return text
+    return SIGNATURE.sub(f"sig={HIDDEN}", PASSWORD.sub(rf"\g<scheme>://\g<user>:{HIDDEN}@", text))
 
 
 class TncnError(Exception):
     """Base of every error that names its own cause."""
 
     exit_status = 1
+
+    def __init__(self, *args: object) -> None:
+        super().__init__(*(without_secrets(arg) if isinstance(arg, str) else arg for arg in args))
 
 
 class UserError(TncnError):

@@ -12,7 +12,7 @@ from pyarrow import fs
 
 from tncn_dist.data.manifest import MANIFEST
 from tncn_dist.data.storage import Folder
-from tncn_dist.errors import UserError
+from tncn_dist.errors import DataError, UserError
 
 _PART = re.compile(r"(events|negatives|nodes)-\d{5,}\.parquet")
 _STAGING = re.compile(r"\..*\.[0-9a-f]{8}\.partial")
@@ -20,8 +20,7 @@ _STAGING = re.compile(r"\..*\.[0-9a-f]{8}\.partial")
 
 def check_target(out: Folder, overwrite: bool) -> list[str]:
     """Refuse a folder that must not be written to. Returns the files that new shards would replace."""
-    with explained(out):
-        everything = out.names()
+    everything = out.names()
     names = [name for name in everything if not _STAGING.fullmatch(name)]
     if not names:
         return names
@@ -53,7 +52,9 @@ def staged(out: Folder, overwrite: bool) -> Iterator[Folder]:
     name = f".{base[:64]}.{uuid.uuid4().hex[:8]}.partial"
     staging = (Folder.at(parent) if by_rename else out) / name
     with explained(out):
-        is_new = out.filesystem.get_file_info(out.path).type == fs.FileType.NotFound
+        is_new = (
+            not out.is_object_store and out.filesystem.get_file_info(out.path).type == fs.FileType.NotFound
+        )
         try:
             staging.create()
             yield staging
@@ -63,7 +64,7 @@ def staged(out: Folder, overwrite: bool) -> Iterator[Folder]:
             else:
                 _swap(staging, out, old)
         finally:
-            with contextlib.suppress(OSError):
+            with contextlib.suppress(OSError, DataError):
                 staging.delete()
                 if is_new and not by_rename and not out.names():
                     out.delete()
@@ -114,4 +115,4 @@ def explained(out: Folder) -> Iterator[None]:
             raise UserError(
                 f"cannot write {out}: the disk is full{where}; free space and run again"
             ) from None
-        raise UserError(f"cannot write {out}: {error}") from None
+        raise UserError(f"cannot write {out}: {out.cause(error)}") from None

@@ -6,10 +6,10 @@ from pathlib import Path
 
 from tgb.utils.info import DATA_URL_DICT, DATA_VERSION_DICT
 
+from tncn_dist.data.home import downloads_folder
 from tncn_dist.data.storage import PathLike
 from tncn_dist.errors import UserError
 
-DEFAULT_ROOT = "datasets"
 SYNTHETIC_MARK = "synthetic.json"  #: Beside raw files that `data_prep.synthetic` made up.
 LAYOUTS = {
     "comment": "comment",
@@ -38,7 +38,7 @@ class Dataset:
             raise UserError(f"there is no TGB data set {name!r}{hint}: choose from {', '.join(LAYOUTS)}")
         if "://" in str(root):
             raise UserError(f"--tgb-root must be a local folder, not {root}")
-        return cls(short, Path(root or DEFAULT_ROOT).expanduser() / f"tgbl_{short}")
+        return cls(short, Path(root or downloads_folder().path).expanduser() / f"tgbl_{short}")
 
     @property
     def full_name(self) -> str:

@@ -5,19 +5,21 @@ import os
 import shutil
 import signal
 import statistics
+from functools import partial
 
 import pytest
 
 import tncn_dist
 from tests.faults.support import SETTINGS, assert_same, job_of, log_of, undisturbed
 from tests.support import make_shards, on_workers, random_events
+from tncn_dist.config import loading
 from tncn_dist.data.storage import Folder
-from tncn_dist.driver import launch, paths
+from tncn_dist.driver import launch, paths, plan
 from tncn_dist.driver.plan import make_plan
 from tncn_dist.engine import loop
 from tncn_dist.engine.messages import DirectChannel
 from tncn_dist.errors import Interrupted, UserError
-from tncn_dist.runs.display import Display
+from tncn_dist.runs.display import Display, progress_line
 from tncn_dist.runs.folder import locked
 
 
@@ -110,6 +112,71 @@ def test_more_epochs_give_the_longer_run(shards, run):
     assert json.loads((run / "results.previous.json").read_text()) == first
 
 
+@pytest.mark.parametrize("phase", ["train", "val"])
+def test_epochs_cannot_be_fewer_than_a_run_has_begun(shards, tmp_path, monkeypatch, phase):
+    signal_at(monkeypatch, signal.SIGTERM, event="progress", epoch=2, phase=phase)
+    with pytest.raises(Interrupted):
+        train(shards, tmp_path, {"train.epochs": 4, "train.schedule": "cosine"})
+    before = contents(tmp_path)
+    with pytest.raises(UserError, match="already begun epoch 2: --epochs cannot be fewer"):
+        resume(tmp_path, {"train.epochs": 1})
+    assert contents(tmp_path) == before
+    assert len(resume(tmp_path, {"train.epochs": 2})["epochs"]) == 2
+
+
+@pytest.mark.parametrize("named", [{"dataset": "comment"}, {"config": "comment"}])
+def test_the_original_command_resumes_with_the_runs_settings_after_defaults_change(
+    shards, tmp_path, monkeypatch, capsys, named
+):
+    shipped = tmp_path / "configs"
+    shipped.mkdir()
+    for module in (loading, plan):
+        monkeypatch.setattr(module, "CONFIGS", shipped)
+    (shipped / "comment.yaml").write_text("train: {batch_size: 200}\n")
+    command = partial(tncn_dist.train, shards, tmp_path / "run", resume=True, **named)
+    said = {key: value for key, value in SETTINGS.items() if key != "train.batch_size"}
+    signal_at(monkeypatch, signal.SIGTERM, event="progress", phase="val")
+    with pytest.raises(Interrupted):
+        command(settings=said)
+
+    expected = undisturbed(1, shards)
+    (shipped / "comment.yaml").write_text("train: {batch_size: 3200, patience: 1}\n")
+    monkeypatch.setitem(loading.MODEL_DEFAULTS, "tncn", {"model.dropout": 0.3})
+    with pytest.raises(UserError, match=r"train\.batch_size was 200 and is now 3200"):
+        command(settings=said | {"train.batch_size": 3200})
+    assert_same(command(settings=said), expected)
+    assert "keeps its own settings: train.batch_size=200 train.patience=3" in capsys.readouterr().err
+
+
+def test_the_users_own_file_is_compared_in_what_it_says(run, tmp_path):
+    mine = tmp_path / "mine.yaml"
+    mine.write_text("for_model: {tncn: {model.neighbors: 5}}\n")
+    with pytest.raises(UserError, match=r"another config: model\.neighbors was 4 and is now 5$"):
+        resume(run, config=mine)
+    mine.write_text("train: {epochs: 3}\nfor_model: {tgn: {model.neighbors: 5}}\n")
+    assert len(resume(run, config=mine)["epochs"]) == 3
+
+
+def test_a_folder_does_not_hide_the_shipped_config_of_its_name(shards, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "wiki").mkdir()
+    assert make_plan(shards, "wiki", None, "wiki", {}, None, False).config.model.neighbors == 15
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"train.rank_among": 50, "train.historical_lag": 0.1}, "rank_among and train.historical_lag cannot"),
+        ({"train.rank_among": 50, "train.historical_negatives": 1}, "train.loss is not softmax"),
+    ],
+)
+def test_a_setting_without_effect_is_named(shards, tmp_path, monkeypatch, capsys, settings, message):
+    signal_at(monkeypatch, signal.SIGTERM, event="progress")
+    with pytest.raises(Interrupted):
+        train(shards, tmp_path, settings)
+    assert message in capsys.readouterr().err
+
+
 def test_run_without_checkpoints_is_not_trained_over(run):
     shutil.rmtree(run / "checkpoints")
     before = contents(run)
@@ -120,6 +187,8 @@ def test_run_without_checkpoints_is_not_trained_over(run):
 
 def test_test_can_be_added_later(shards, finished, tmp_path):
     assert train(shards, tmp_path, {"eval.test": False})["test"] is None
+    lines = [progress_line(r) for r in log_of(tmp_path) if r["event"] == "progress"]
+    assert lines[-1].startswith("adding the last events") and not any("test" in line for line in lines)
     final = "model/final.tensors"
     assert (tmp_path / final).read_bytes() == (finished / final).read_bytes()
     assert_same(resume(tmp_path, {"eval.test": True}), undisturbed(1, shards))
@@ -150,7 +219,9 @@ def test_seeds_stop_resume_and_average(shards, tmp_path, monkeypatch):
     with pytest.raises(UserError, match="resume it with --seeds"):
         resume(tmp_path)
     with pytest.raises(UserError, match=r"model\.neighbors was 4"):
-        resume(tmp_path, {"model.neighbors": 5}, seeds=[1])
+        resume(tmp_path, {"model.neighbors": 5}, seeds=[1, 4])
+    with pytest.raises(UserError, match="also holds seed-4"):
+        resume(tmp_path, seeds=[1])
 
     summary = resume(tmp_path, seeds=[4, 0])
     each = [undisturbed(1, shards, {"seed": 4})["test"]["mrr"], undisturbed(1, shards)["test"]["mrr"]]
@@ -200,5 +271,5 @@ def test_outputs_leave_the_copy_that_ray_deletes(tmp_path, monkeypatch):
 def test_workers_get_an_absolute_deepspeed_config(shards, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for given, planned in {"zero2": "zero2", "mine.json": f"{tmp_path}/mine.json"}.items():
-        plan = make_plan(shards, "run", None, None, {"engine.deepspeed_config": given}, None, False)
-        assert plan.config.engine.deepspeed_config == planned
+        made = make_plan(shards, "run", None, None, {"engine.deepspeed_config": given}, None, False)
+        assert made.config.engine.deepspeed_config == planned

@@ -23,6 +23,15 @@ def parse_hops(text: str) -> tuple[tuple[int, int], ...]:
     return tuple(sorted({(int(pair[0]), int(pair[2])) for pair in pairs}))
 
 
+def features_read(setting: str, stored: int) -> int:
+    """How many of a stream's `stored` features `model.edge_features` or `model.node_features` leaves in."""
+    if not re.fullmatch(r"all|none|[0-9]+", setting):
+        raise UserError(
+            f"model.edge_features and model.node_features take all, none or a number, not {setting!r}"
+        )
+    return stored if setting == "all" else 0 if setting == "none" else min(int(setting), stored)
+
+
 @dataclass(frozen=True)
 class ModelConfig:
     #: The model, or an untrained rule.
@@ -51,6 +60,10 @@ class ModelConfig:
     learn_time: bool = False
     #: Standardise the edge features, or the node features, if one has a mean or deviation of 10 or more.
     scale_large_features: bool = True
+    #: The edge features that the model reads: `all`, `none`, or a number N for the first N.
+    edge_features: str = "all"
+    #: The same for the node features.
+    node_features: str = "all"
     #: The additions of `tncn-plus` that are on: `age`, `pairs`, `popularity`, `debuts`, `scaling`.
     signals: tuple[Signal, ...] = ()
     #: Most slots of the pair table, at 44 bytes each. `edgebank` and `recency` default to four times as many.
@@ -155,3 +168,4 @@ class Resources:
     use_gpu: bool = False
     threads: int = 0  #: CPU threads a worker; 0 is one under Ray, and PyTorch's choice without it.
     wait_seconds: float = 0.0  #: How long an autoscaler may take to supply the workers.
+    side_by_side: int = 1  #: Runs that share the cluster, each with this many workers.

@@ -12,7 +12,7 @@ from typing import Any, Literal
 
 import yaml
 
-from tncn_dist.config.fields import RULE_PAIRS, RULES, Config, parse_hops
+from tncn_dist.config.fields import RULE_PAIRS, RULES, Config, features_read, parse_hops
 from tncn_dist.errors import UserError
 
 _PACKAGE = Path(__file__).resolve().parents[1]
@@ -91,21 +91,29 @@ def parse_assignments(assignments: Iterable[str]) -> dict[str, str]:
 def load_config(
     files: Iterable[str | os.PathLike[str]] = (), settings: Mapping[str, Any] | None = None
 ) -> Config:
-    """A file's `for_model` section holds settings that apply to one model only."""
+    stated = stated_settings(files, settings or {})
+    return _build(_typed(MODEL_DEFAULTS.get(stated.get("model.name", "tncn"), {})) | stated)
+
+
+def stated_settings(
+    files: Iterable[str | os.PathLike[str]], settings: Mapping[str, Any], model: str = "tncn"
+) -> dict[str, Any]:
+    """What the files and the settings say, without defaults.
+
+    A file's `for_model` section holds settings for one model only: the one that they name, or else `model`.
+    """
     contents = [_read_yaml(file) for file in files]
     sections = [content.pop("for_model", None) or {} for content in contents]
     layers = [_typed(content) for content in contents]
-    given = _typed(settings or {})
-    name = next((s["model.name"] for s in (given, *reversed(layers)) if "model.name" in s), "tncn")
-    merged = _typed(MODEL_DEFAULTS.get(name, {}))
+    given = _typed(settings)
+    name = next((s["model.name"] for s in (given, *reversed(layers)) if "model.name" in s), model)
+    merged: dict[str, Any] = {}
     for layer, section in zip(layers, sections, strict=True):
         if not isinstance(section, dict) or not all(isinstance(part, dict) for part in section.values()):
             raise UserError("for_model must map a model's name to its settings")
-        by_model = {
-            _convert("for_model", model, KEYS["model.name"]): _typed(s) for model, s in section.items()
-        }
+        by_model = {_convert("for_model", key, KEYS["model.name"]): _typed(s) for key, s in section.items()}
         merged |= layer | by_model.get(name, {})
-    return _build(merged | given)
+    return merged | given
 
 
 def config_from_dict(stored: Mapping[str, Any]) -> Config:
@@ -117,10 +125,16 @@ def with_settings(config: Config, settings: Mapping[str, Any]) -> Config:
     return config_from_dict(flatten(dataclasses.asdict(config)) | flatten(settings))
 
 
-def _read_yaml(file: str | os.PathLike[str]) -> dict[str, Any]:
+def config_path(file: str | os.PathLike[str]) -> Path:
+    """The file of that name, or else the shipped config. A folder, such as a run's, does not hide one."""
     path = Path(file)
-    if not path.exists() and (CONFIGS / f"{path.stem}.yaml").exists() and path.parent.name in ("", "configs"):
-        path = CONFIGS / f"{path.stem}.yaml"
+    shipped = CONFIGS / f"{path.stem}.yaml"
+    is_own = path.exists() and not path.is_dir()
+    return shipped if not is_own and shipped.exists() and path.parent.name in ("", "configs") else path
+
+
+def _read_yaml(file: str | os.PathLike[str]) -> dict[str, Any]:
+    path = config_path(file)
     try:
         content = yaml.safe_load(path.read_bytes())
     except OSError as error:
@@ -192,6 +206,8 @@ def _build(flat: dict[str, Any]) -> Config:
 def _check(config: Config) -> None:
     model, train = config.model, config.train
     parse_hops(model.cn_hops)
+    for setting in (model.edge_features, model.node_features):
+        features_read(setting, 0)
     faults = {
         "model.embedding_dim must be a multiple of model.heads": model.embedding_dim % model.heads,
         "model.dropout must be below 1": model.dropout >= 1,

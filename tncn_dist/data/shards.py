@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from tncn_dist.config.fields import ModelConfig, features_read
 from tncn_dist.data.events import Events, StreamInfo
 from tncn_dist.data.manifest import Manifest, Part
 from tncn_dist.data.storage import Folder, PathLike, checksum
@@ -16,26 +17,30 @@ from tncn_dist.errors import DataError
 Piece = TypeVar("Piece", Events, pa.ListArray)
 
 
-def stream_info(manifest: Manifest) -> StreamInfo:
+def stream_info(manifest: Manifest, model: ModelConfig | None = None) -> StreamInfo:
+    """The stream as the model sees it: without the features that its config leaves out."""
+    model = model or ModelConfig()
+    edge_dim = features_read(model.edge_features, manifest.edge_dim)
     return StreamInfo(
         num_nodes=manifest.num_nodes,
-        edge_dim=manifest.edge_dim,
-        node_dim=manifest.node_dim,
+        edge_dim=edge_dim,
+        node_dim=features_read(model.node_features, manifest.node_dim),
         min_dst=manifest.min_dst,
         max_dst=manifest.max_dst,
         train_events=manifest.train_end,
         train_span=manifest.last_train_time - manifest.first_time,
         time_unit=manifest.time_unit,
-        edge_mean=tuple(manifest.edge_mean),
-        edge_std=tuple(manifest.edge_std),
+        edge_mean=tuple(manifest.edge_mean[:edge_dim]),
+        edge_std=tuple(manifest.edge_std[:edge_dim]),
     )
 
 
 def feature_matrix(table: pa.Table, width: int) -> np.ndarray:
-    """The `features` column as float32 [rows, width]."""
+    """The first `width` values of the `features` column, as float32 [rows, width]."""
     if not width:
         return np.zeros((len(table), 0), np.float32)
-    return table["features"].combine_chunks().flatten().to_numpy().reshape(-1, width)
+    column = table["features"].combine_chunks()
+    return np.ascontiguousarray(column.flatten().to_numpy().reshape(-1, column.type.list_size)[:, :width])
 
 
 def padded(lists: pa.ListArray) -> np.ndarray:
@@ -49,10 +54,10 @@ def padded(lists: pa.ListArray) -> np.ndarray:
 class Shards:
     """An open shard folder. Memory use is two files of each kind, however long the stream."""
 
-    def __init__(self, location: PathLike) -> None:
+    def __init__(self, location: PathLike, model: ModelConfig | None = None) -> None:
         self.folder = Folder.at(location)
         self.manifest = Manifest.load(self.folder)
-        self.info = stream_info(self.manifest)
+        self.info = stream_info(self.manifest, model)
 
     def check_present(self) -> None:
         """Find a missing file now, not hours into an epoch."""
@@ -79,7 +84,7 @@ class Shards:
         return pa.concat_tables([self._read(part) for part in self.manifest.nodes])
 
     def node_features(self) -> np.ndarray | None:
-        width = self.manifest.node_dim
+        width = self.info.node_dim
         return feature_matrix(self.nodes(), width) if width else None
 
     def _read(self, part: Part) -> pa.Table:
@@ -92,7 +97,7 @@ class Shards:
 
     def _decode_events(self, table: pa.Table, first: int) -> Events:
         src, dst, t = (table[name].to_numpy().astype(np.int64, copy=False) for name in ("src", "dst", "t"))
-        features = feature_matrix(table, self.manifest.edge_dim)
+        features = feature_matrix(table, self.info.edge_dim)
         return Events(np.arange(first, first + len(table)), src, dst, t - self.manifest.first_time, features)
 
     def _pieces(

@@ -3,6 +3,7 @@
 import contextlib
 import importlib.util
 import math
+import uuid
 from collections.abc import Iterator
 from typing import Any
 
@@ -61,6 +62,17 @@ def cluster(resources: Resources) -> Iterator[None]:
                 yield
         finally:
             torch.set_num_threads(threads)
+
+
+@contextlib.contextmanager
+def scratch_in(folder: Folder) -> Iterator[Folder]:
+    """A hidden folder for Ray's own files, for a launch that stores nothing."""
+    scratch = folder / f".launch-{uuid.uuid4().hex[:8]}"
+    try:
+        yield scratch
+    finally:
+        with contextlib.suppress(OSError):  # this must not hide the launch's result, or its error
+            scratch.delete()
 
 
 def launch(task: Task, job: Job, resources: Resources, listener: Listener, storage: Folder) -> Any:

@@ -8,14 +8,23 @@ from dataclasses import dataclass
 from typing import Any
 
 from tncn_dist.config.fields import Config
-from tncn_dist.config.loading import CONFIGS, dataset_name, load_config, with_settings
+from tncn_dist.config.loading import (
+    CONFIGS,
+    config_path,
+    dataset_name,
+    flatten,
+    load_config,
+    stated_settings,
+    with_settings,
+)
+from tncn_dist.data.home import shards_folder
 from tncn_dist.data.manifest import MANIFEST, Manifest
 from tncn_dist.data.storage import Folder, PathLike
 from tncn_dist.driver import paths
-from tncn_dist.engine.messages import note
+from tncn_dist.engine.messages import Record, note
 from tncn_dist.errors import UserError
+from tncn_dist.runs import resumption
 from tncn_dist.runs.display import Display
-from tncn_dist.runs.folder import RUN, StoredRun, check_unused
 
 
 @dataclass(frozen=True)
@@ -24,6 +33,7 @@ class Plan:
     out: Folder
     config: Config
     to_prepare: str | None  #: The data set whose shards are missing.
+    notes: Sequence[Record] = ()  #: For the user.
 
 
 def checked_seeds(seeds: Any) -> list[int]:
@@ -52,43 +62,51 @@ def make_plan(
     if resume and out is None:
         raise UserError("--resume needs the run's folder: add --out RUN")
     run = None if out is None else paths.output_folder(out)
-    stored = None if run is None else _earlier_run(run, seeds is not None, resume)
-    # On resuming, what is not said again stays as it was.
-    config = with_settings(stored.config, settings) if stored and not files else load_config(files, settings)
+    stored = None if run is None else resumption.earlier_run(run, seeds, resume)
+    if stored is None:
+        config, notes = load_config(files, settings), []
+    else:
+        config = _resumed_config(stored.config, config_file, settings)
+        notes = _kept_settings(config, files, settings)
     config = _with_absolute_paths(config)
     run = run or paths.fresh_run_folder(name or config.model.name)
-    if stored is not None:
-        stored.check_config(config if seeds is None else dataclasses.replace(config, seed=stored.config.seed))
-        data = data or (None if name else stored.data)
 
-    named = {f"seed-{seed}" for seed in seeds or ()}
-    if left_out := [held for held in run.names() if held.startswith("seed-") and held not in named]:
-        raise UserError(f"{run} also holds {left_out[0]}: name it in --seeds, so that it stays in the mean")
-
-    if data is None and name is None:
+    if data is None and stored is not None and name is None:
+        data = stored.data
+    if data is not None:
+        shards = paths.input_folder(data, MANIFEST)
+    elif name is not None:
+        shards = shards_folder(name)
+    else:
         raise UserError("give --data SHARDS or --dataset NAME")
-    shards = paths.output_folder(f"shards/{name}") if data is None else paths.input_folder(data, MANIFEST)
-    if name is not None and not shards.has(MANIFEST):
-        return Plan(paths.output_folder(data or shards.uri), run, config, name)
-    manifest = Manifest.load(shards)
+    manifest = Manifest.load(shards) if name is None or shards.has(MANIFEST) else None
     if stored is not None:
-        stored.check_data(manifest)
-    return Plan(shards, run, config, None)
+        resumption.check(run, seeds, config, manifest)
+    if manifest is None:
+        return Plan(paths.output_folder(data or shards.uri), run, config, name, notes)
+    return Plan(shards, run, config, None, notes)
 
 
-def _earlier_run(run: Folder, has_seeds: bool, resume: bool) -> StoredRun | None:
-    """The run to continue, or any one of its seeds. None if the folder is free for a new run."""
-    if not resume:
-        check_unused(run)
-        return None
-    seeds = [run / name for name in run.names() if name.startswith("seed-")]
-    if has_seeds and run.has(RUN):
-        raise UserError(f"{run} holds a single run: resume it without --seeds")
-    if seeds and not has_seeds:
-        raise UserError(f"{run} holds several seeds: resume it with --seeds")
-    if not seeds and not run.has(RUN):
-        check_unused(run, "it holds no run to resume, so choose another --out")
-    return next((StoredRun.open(folder.uri) for folder in seeds or [run] if folder.has(RUN)), None)
+def _resumed_config(stored: Config, config_file: PathLike | None, settings: Mapping[str, Any]) -> Config:
+    """A run keeps its settings, but for those that the user states.
+
+    A shipped config is a set of defaults, which a later release may change, so it states nothing.
+    """
+    files = [config_file] if config_file and not _is_shipped(config_file) else []
+    return with_settings(stored, stated_settings(files, settings, stored.model.name))
+
+
+def _is_shipped(config_file: PathLike) -> bool:
+    from data_prep.tgb_data.catalogue import LAYOUTS
+
+    return config_path(config_file).resolve() in {CONFIGS / f"{name}.yaml" for name in LAYOUTS}
+
+
+def _kept_settings(config: Config, files: Sequence[PathLike], settings: Mapping[str, Any]) -> list[Record]:
+    """Says where a resumed run departs from the files that the command names."""
+    own, stated = flatten(dataclasses.asdict(config)), stated_settings(files, settings, config.model.name)
+    kept = [f"{key}={own[key]}" for key in stated if own[key] != stated[key] and "deepspeed" not in key]
+    return [note(f"the run keeps its own settings: {' '.join(kept)}")] if kept else []
 
 
 def _with_absolute_paths(config: Config) -> Config:
@@ -103,4 +121,4 @@ def prepare_dataset(name: str, shards: Folder, tgb_root: PathLike | None, displa
     from data_prep.tgb_data import prepare_dataset
 
     display.show(note(f"preparing {name} in {shards}"))
-    prepare_dataset(name, shards.uri, tgb_root or paths.output_folder("datasets").path)
+    prepare_dataset(name, shards.uri, tgb_root)

@@ -1,6 +1,7 @@
 """Runs a function on Ray Train's workers. This is the one module that imports Ray."""
 
 import contextlib
+import dataclasses
 import json
 import logging
 import math
@@ -21,13 +22,15 @@ import ray
 import ray.train
 import ray.train.torch
 import torch
-from ray._private import ray_constants
+from ray._private import ray_constants  # nothing public keeps Ray on loopback, so its version is pinned
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from tncn_dist.config.fields import Resources
+from tncn_dist.data.credentials import KEYRING
 from tncn_dist.data.manifest import MANIFEST
 from tncn_dist.data.storage import Folder
 from tncn_dist.driver.ray_mailbox import Mailbox, Outcome
+from tncn_dist.driver.signals import Stop
 from tncn_dist.engine.group import Group, PeerError
 from tncn_dist.engine.messages import Listener, Record, Task, note, warning
 from tncn_dist.engine.replica import tune_process
@@ -39,6 +42,8 @@ from tncn_dist.runs.folder import CHECKPOINTS, Job, writing_to
 START_SECONDS = 120.0
 #: Allowance for a cluster to place workers that it has room for.
 PLACE_SECONDS = 10.0
+#: With one of these set, the workers get it too, and all that they print goes to the job's log.
+DEBUG_VARIABLES = ("NCCL_DEBUG", "NCCL_DEBUG_SUBSYS", "TORCH_CPP_LOG_LEVEL", "TORCH_DISTRIBUTED_DEBUG")
 PACKAGE_ROOT = Path(__file__).resolve().parents[2]
 _TOKEN = secrets.token_hex(32)  # Ray reads its token once in a process, so every local cluster shares this
 
@@ -50,6 +55,9 @@ def connect(resources: Resources, listener: Listener) -> Iterator[None]:
         if not ray.is_initialized():
             stack.enter_context(_environment({"RAY_COLOR_PREFIX": "0"}))  # Ray colours even a job's log
             stack.enter_context(_joined() if os.getenv("RAY_ADDRESS") else _local(resources))
+        # A worker that reports a checkpoint waits for the controller's next look at the one before.
+        interval = "RAY_TRAIN_HEALTH_CHECK_INTERVAL_S"
+        stack.enter_context(_environment({interval: os.getenv(interval, "0.25")}))
         _reserve(resources, listener)
         yield
 
@@ -73,12 +81,16 @@ def _init(variables: dict[str, str], **options: Any) -> None:
     if (PACKAGE_ROOT / "pyproject.toml").exists():  # a checkout, which need not be installed
         paths = filter(None, [str(PACKAGE_ROOT), os.getenv("PYTHONPATH")])
         variables = {**variables, "PYTHONPATH": os.pathsep.join(paths)}
+    debugging = {name: os.environ[name] for name in DEBUG_VARIABLES if os.getenv(name)}
+    variables = {**variables, **debugging}
     submitted = json.loads(os.getenv("RAY_JOB_CONFIG_JSON_ENV_VAR") or "{}").get("runtime_env") or {}
     variables = {name: text for name, text in variables.items() if name not in submitted.get("env_vars", {})}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)
         runtime_env = {"env_vars": variables} if variables else None
-        ray.init(logging_level=logging.ERROR, log_to_driver=False, runtime_env=runtime_env, **options)
+        ray.init(
+            logging_level=logging.ERROR, log_to_driver=bool(debugging), runtime_env=runtime_env, **options
+        )
     logging.getLogger("ray.train").setLevel(logging.ERROR)
 
 
@@ -148,7 +160,8 @@ def worker_bundle(resources: Resources, nodes: list[dict[str, float]]) -> dict[s
 
 
 def _bundle(resources: Resources) -> dict[str, float]:
-    return worker_bundle(resources, [node["Resources"] for node in ray.nodes() if node["Alive"]])
+    everyone = dataclasses.replace(resources, workers=resources.workers * resources.side_by_side)
+    return worker_bundle(everyone, [node["Resources"] for node in ray.nodes() if node["Alive"]])
 
 
 def _reserve(resources: Resources, listener: Listener) -> None:
@@ -191,6 +204,8 @@ class _RayChannel:
         return self.rank == 0 and ray.get(self.mailbox.should_stop.remote())
 
     def checkpointed(self, folder: Folder) -> None:
+        if folder.is_object_store:  # see `_ray_storage`
+            return
         checkpoint = ray.train.Checkpoint(folder.path, folder.filesystem) if self.rank == 0 else None
         ray.train.report({}, checkpoint, checkpoint_upload_mode=ray.train.CheckpointUploadMode.NO_UPLOAD)
 
@@ -210,6 +225,7 @@ def _check_shared(group: Group, files: Mapping[str, str]) -> None:
 def _work(order: dict[str, Any]) -> None:
     """A named error is the run's outcome. Any other goes to Ray, which restarts all workers."""
     mailbox, resources = order["mailbox"], order["resources"]
+    KEYRING.take_over(order["keyring"])
     group = Group.current(ray.train.torch.get_device() if resources.use_gpu else torch.device("cpu"))
     if group.from_rank_zero(int(ray.get(mailbox.is_concluded.remote()))):
         return
@@ -232,16 +248,27 @@ def _work(order: dict[str, Any]) -> None:
         ray.get(mailbox.conclude.remote(outcome))
 
 
-def run(
-    task: Task, job: Job, resources: Resources, listener: Listener, stop: threading.Event, storage: Folder
-) -> Any:
-    """Run the task on every worker, and return worker 0's result. Ray keeps its own files in `storage`."""
+def run(task: Task, job: Job, resources: Resources, listener: Listener, stop: Stop, storage: Folder) -> Any:
+    """Run the task on every worker, and return worker 0's result. All workers must see `storage`."""
     here = NodeAffinitySchedulingStrategy(ray.get_runtime_context().get_node_id(), soft=False)
     mailbox: Any = ray.remote(Mailbox).options(num_cpus=0, scheduling_strategy=here).remote()
     faults, folder = job.config.faults, storage / CHECKPOINTS
     shared = {job.data: MANIFEST, folder.uri: _mark(folder)}
     order = {"task": task, "job": job, "resources": resources, "mailbox": mailbox, "shared": shared}
-    trainer = ray.train.torch.TorchTrainer(
+    patience = 2 * faults.timeout_seconds + START_SECONDS + resources.wait_seconds
+    try:
+        with _ray_storage(storage) as own:
+            trainer = _trainer({**order, "keyring": KEYRING}, own)
+            return _follow(_in_background(trainer.fit), mailbox, listener, stop, patience)
+    except ray.exceptions.RayError as error:
+        raise RunError(f"the Ray cluster has gone ({_last_line(error)}): continue with --resume") from None
+    finally:  # workers that outlive the driver's interest stop at their next meeting, or do not begin
+        mailbox.conclude.remote(Outcome())
+
+
+def _trainer(order: dict[str, Any], storage: Folder) -> ray.train.torch.TorchTrainer:
+    resources, faults = order["resources"], order["job"].config.faults
+    return ray.train.torch.TorchTrainer(
         _work,
         train_loop_config=order,
         torch_config=ray.train.torch.TorchConfig(
@@ -257,16 +284,20 @@ def run(
             failure_config=ray.train.FailureConfig(max_failures=faults.max_restarts),
         ),
     )
-    patience = 2 * faults.timeout_seconds + START_SECONDS + resources.wait_seconds
-    # A worker that reports a checkpoint waits for the controller's next look at the one before.
-    interval = "RAY_TRAIN_HEALTH_CHECK_INTERVAL_S"
-    try:
-        with _environment({interval: os.getenv(interval, "0.25")}):
-            return _follow(_in_background(trainer.fit), mailbox, listener, stop, patience)
-    except ray.exceptions.RayError as error:
-        raise RunError(f"the Ray cluster has gone ({_last_line(error)}): continue with --resume") from None
-    finally:  # workers that outlive the driver's interest stop at their next meeting, or do not begin
-        mailbox.conclude.remote(Outcome())
+
+
+@contextlib.contextmanager
+def _ray_storage(storage: Folder) -> Iterator[Folder]:
+    """Where Ray Train keeps its list of checkpoints, which no restart needs.
+
+    It is kept off an object store. There Ray would ask for the whole bucket, which a role may be denied,
+    and one failed request would end its controller.
+    """
+    if storage.is_object_store:
+        with tempfile.TemporaryDirectory(prefix="tncn-train-", ignore_cleanup_errors=True) as local:
+            yield Folder.at(local)
+    else:
+        yield storage
 
 
 def _mark(folder: Folder) -> str:
@@ -277,7 +308,7 @@ def _mark(folder: Folder) -> str:
         for old in folder.names():
             # Ray's list of checkpoints names some that have been pruned since.
             if old.startswith(".launch-") or old == "checkpoint_manager_snapshot.json":
-                folder.filesystem.delete_file(folder.file(old))
+                folder.remove(old)
         folder.filesystem.open_output_stream(folder.file(name)).close()
     return name
 
@@ -301,11 +332,11 @@ def _in_background(function: Callable[[], Any]) -> Future[Any]:
     return future
 
 
-def _follow(
-    fit: Future[Any], mailbox: Any, listener: Listener, stop: threading.Event, patience: float
-) -> Any:
+def _follow(fit: Future[Any], mailbox: Any, listener: Listener, stop: Stop, patience: float) -> Any:
     heard, starts = time.monotonic(), 0
     while True:
+        if stop.at_once:
+            raise Interrupted("without saving")
         ended = fit.done()
         records, outcome = ray.get(mailbox.collect.remote(stop.is_set()), timeout=patience)
         for record in records:

@@ -8,11 +8,20 @@ from collections.abc import Callable, Iterator
 
 #: `timeout` and some schedulers signal a process and then its group. That is one request, not two.
 SAME_REQUEST_SECONDS = 1.0
-_requests: list[threading.Event] = []
+
+
+class Stop(threading.Event):
+    """A request to save and stop."""
+
+    #: The main thread has been interrupted, so other threads must not wait for the save either.
+    at_once = False
+
+
+_requests: list[Stop] = []
 
 
 @contextlib.contextmanager
-def stop_on_signal() -> Iterator[threading.Event]:
+def stop_on_signal() -> Iterator[Stop]:
     """The event is set by the first signal. A later one interrupts at once, without saving.
 
     Nested uses share the outermost one's event.
@@ -20,7 +29,7 @@ def stop_on_signal() -> Iterator[threading.Event]:
     if _requests:
         yield _requests[0]
         return
-    requested, first = threading.Event(), 0.0
+    requested, first = Stop(), 0.0
 
     def handle() -> None:
         nonlocal first

@@ -19,15 +19,9 @@ from tncn_dist.engine.position import Position
 from tncn_dist.engine.replica import Replica
 from tncn_dist.errors import DataError, RunError, TncnError
 from tncn_dist.runs import tensor_file
-from tncn_dist.runs.folder import CHECKPOINTS, MODEL, writing_to
+from tncn_dist.runs.folder import CHECKPOINTS, MODEL, STATE, checkpoint_name, checkpoint_serials, writing_to
 from tncn_dist.runs.tensor_file import DamagedFile, TensorFile, prefixed
 from tncn_dist.state.tensors import digest
-
-STATE = "state.tensors"
-
-
-def _name(serial: int) -> str:
-    return f"checkpoint-{serial:06d}"
 
 
 def snapshot_name(epoch: int, stage: str) -> str:
@@ -46,12 +40,12 @@ class Checkpoints:
     def restore(self) -> Position:
         """Load the newest checkpoint that is whole; with none at all, start from the beginning."""
         self._on_first_worker(self._remove_partial_files)
-        self.serial = self._on_first_worker(lambda: max(self._serials(), default=0))
+        self.serial = self._on_first_worker(lambda: max(checkpoint_serials(self.folder), default=0))
         chosen = self._on_first_worker(self._choose)
         self._passed_over = range(chosen + 1, self.serial + 1)
         if not chosen:
             return Position()
-        self._restored = file = TensorFile(self.folder / _name(chosen), STATE)
+        self._restored = file = TensorFile(self.folder / checkpoint_name(chosen), STATE)
         at, trainer = Position(**file.note["position"]), self.replica.trainer
         file.read_into(self._live_state(at))
         if trainer is not None:
@@ -76,11 +70,14 @@ class Checkpoints:
         if evaluator is not None:
             tensors |= prefixed(evaluator=evaluator.state_dict())
         self.serial += 1
-        folder = self.folder / _name(self.serial)
+        folder = self.folder / checkpoint_name(self.serial)
 
         def write() -> None:
             tensor_file.write(folder, STATE, tensors, {"position": dataclasses.asdict(at)})
-            self._prune(at)
+            try:
+                self._prune(at)
+            except (OSError, DataError) as error:  # the next save tries again
+                self.channel.emit(warning(f"cannot remove old checkpoints from {self.folder}: {error}"))
 
         self._on_first_worker(write)
         self.channel.checkpointed(folder)
@@ -128,11 +125,11 @@ class Checkpoints:
 
     def _remove_partial_files(self) -> None:
         """A writer that was killed leaves them, and they can be as large as the state."""
-        numbered = [self.folder / _name(serial) for serial in self._serials()]
+        numbered = [self.folder / checkpoint_name(serial) for serial in checkpoint_serials(self.folder)]
         for folder in (self.run, self.run / MODEL, self.folder, *numbered):
             for name in folder.names():
                 if re.fullmatch(r"\..*\.partial", name):
-                    folder.filesystem.delete_file(folder.file(name))
+                    folder.remove(name)
 
     def _live_state(self, at: Position) -> dict[str, Tensor]:
         replica = self.replica
@@ -142,13 +139,10 @@ class Checkpoints:
             return replica.snapshot() | prefixed(training=replica.trainer.tables.state_dict())
         return replica.snapshot()
 
-    def _serials(self) -> list[int]:
-        return [int(name[11:]) for name in self.folder.names() if re.fullmatch(r"checkpoint-\d+", name)]
-
     def _choose(self) -> int:
         damage = []
-        for serial in sorted(self._serials(), reverse=True):
-            folder = self.folder / _name(serial)
+        for serial in checkpoint_serials(self.folder):
+            folder = self.folder / checkpoint_name(serial)
             if not folder.has(STATE):  # its writer was killed
                 continue
             try:
@@ -171,8 +165,8 @@ class Checkpoints:
     def _prune(self, at: Position) -> None:
         """Keep the last few, the latest one between epochs, and the snapshots that those need."""
         kept: list[Position] = []
-        for serial in sorted(self._serials(), reverse=True):
-            folder = self.folder / _name(serial)
+        for serial in checkpoint_serials(self.folder):
+            folder = self.folder / checkpoint_name(serial)
             with contextlib.suppress(DamagedFile):
                 stored = Position(**TensorFile(folder, STATE).note["position"])
                 is_latest_end = stored.between_epochs and not any(other.between_epochs for other in kept)
@@ -184,7 +178,7 @@ class Checkpoints:
         needed = {name for position in (at, *kept) for name in _snapshots_of(position)}
         for name in self.folder.names():
             if re.fullmatch(r"epoch-.*\.tensors", name) and name not in needed:
-                self.folder.filesystem.delete_file(self.folder.file(name))
+                self.folder.remove(name)
 
 
 def _snapshots_of(at: Position) -> list[str]:

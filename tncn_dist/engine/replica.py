@@ -47,7 +47,7 @@ class Replica:
         if config.model.name in RULES:  # a rule only has to read the training split, and once is enough
             config = with_settings(config, {"train.epochs": 1, "train.batch_size": RULE_BATCH})
         self.config, self.group = config, group
-        self.shards = Shards(data)
+        self.shards = Shards(data, config.model)
         self.shards.check_present()
         self.training = TrainingSplit(self.shards, config.train.holdout)
         self.model = build_model(config, self.shards.info, group.device)

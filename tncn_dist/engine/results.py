@@ -60,7 +60,10 @@ def store(run: Folder, replica: Replica, best_trained: str, summary: dict[str, A
     """`results.json` comes last: a run that has it is complete."""
     model = run / MODEL
     with writing_to(run):
-        with run.filesystem.open_input_file(best_trained) as source, model.writing(TRAINED) as file:
+        with (
+            run.filesystem.open_input_file(best_trained) as source,
+            model.writing(TRAINED, large=True) as file,
+        ):
             shutil.copyfileobj(source, file, 1 << 24)
         with model.writing(NODES) as file:
             pq.write_table(replica.shards.nodes(), file, write_page_checksum=True)

@@ -21,15 +21,10 @@ def as_text(cell: str) -> str:
     return f"'{cell}" if _FORMULA.match(cell) else cell
 
 
-def _place(target: str) -> tuple[Folder, str]:
-    parent, name = os.path.split(target)
-    return Folder.at(parent or "."), name
-
-
 def check_target(target: str | None) -> None:
     if target is None:
         return
-    folder, name = _place(target)
+    folder, name = Folder.of_file(target)
     if not name.lower().endswith((".csv", ".parquet")):
         raise UserError(f"--out {target} must end in .csv or .parquet")
     if folder.has(name):
@@ -45,7 +40,7 @@ def write(table: pa.Table, target: str | None) -> None:
         except BrokenPipeError:  # the reader, such as `head`, has seen enough
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return
-    folder, name = _place(target)
+    folder, name = Folder.of_file(target)
     try:
         folder.create()
         with folder.writing(name) as file:
@@ -56,7 +51,7 @@ def write(table: pa.Table, target: str | None) -> None:
                 _write_csv(table, text)
                 file.write(text.getvalue().encode())
     except OSError as error:
-        raise UserError(f"cannot write {target}: {error}") from None
+        raise UserError(f"cannot write {target}: {folder.cause(error)}") from None
 
 
 def _write_csv(table: pa.Table, stream: TextIO) -> None:

@@ -36,7 +36,7 @@ PHASE_NAMES = {"train": "training", "val": "validation", "test": "test"}
 def write_report(runs: Sequence[str], out: str | None = None) -> str:
     """Write one page about the runs, by default into the first of them, and return its location."""
     records = read_runs(runs)
-    folder, name = (locate(runs[0]), REPORT) if out is None else _folder_and_name(out)
+    folder, name = (locate(runs[0]), REPORT) if out is None else Folder.of_file(out)
     try:
         _check_replaceable(folder, name)
         folder.create()
@@ -44,22 +44,14 @@ def write_report(runs: Sequence[str], out: str | None = None) -> str:
         with folder.writing(name) as file:
             file.write(page.encode(errors="replace"))
     except OSError as error:
-        raise UserError(f"cannot write {folder / name}: {error}") from None
+        raise UserError(f"cannot write {folder / name}: {folder.cause(error)}") from None
     return (folder / name).uri
 
 
-def _folder_and_name(out: str) -> tuple[Folder, str]:
-    target = Folder.at(out)
-    base, mark, query = target.uri.partition("?") if "://" in target.uri else (target.uri, "", "")
-    parent, _, name = target.path.rpartition("/")
-    return Folder(target.filesystem, parent or "/", base.rpartition("/")[0] + mark + query), name
-
-
 def _check_replaceable(folder: Folder, name: str) -> None:
-    kind = folder.filesystem.get_file_info(folder.file(name)).type
-    if kind == fs.FileType.NotFound:
+    if not folder.has(name):
         return
-    if kind == fs.FileType.File:
+    if folder.filesystem.get_file_info(folder.file(name)).type == fs.FileType.File:
         with folder.filesystem.open_input_file(folder.file(name)) as file:
             if file.read(len(OPENING)) == OPENING.encode():
                 return
@@ -121,7 +113,9 @@ def _state(run: Run) -> str:
     elif run.progress:
         last = run.progress[-1]
         epoch = f"epoch {last['epoch']}, " * (last["phase"] != "test")
-        detail = f"{epoch}{last['done'] / last['total']:.0%} of {PHASE_NAMES[last['phase']]}"
+        is_untested = last["phase"] == "test" and not run.config.eval.test
+        phase = "the last events, unscored" if is_untested else PHASE_NAMES[last["phase"]]
+        detail = f"{epoch}{last['done'] / last['total']:.0%} of {phase}"
     else:
         detail = "no batch done"
     return join(["finished" if run.finished else "unfinished", tag("small", detail)])

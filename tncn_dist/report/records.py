@@ -9,7 +9,7 @@ from tncn_dist.config.fields import Config
 from tncn_dist.data.storage import Folder
 from tncn_dist.driver.paths import input_folder
 from tncn_dist.errors import DataError, UserError
-from tncn_dist.runs.folder import LOG, RESULTS, RUN, StoredRun
+from tncn_dist.runs.folder import LOG, RESULTS, RUN, StoredRun, seed_names
 
 PHASES = ("train", "val", "test")
 Record = dict[str, Any]
@@ -73,7 +73,7 @@ def read_runs(locations: Sequence[str]) -> list[Run]:
     folders = [locate(location) for location in locations]
     runs: dict[str, Run] = {}
     for folder, name in zip(folders, _short_names([folder.path for folder in folders]), strict=True):
-        seeds = [n for n in folder.names() if n.startswith("seed-") and (folder / n).has(RUN)]
+        seeds = [n for n in seed_names(folder) if (folder / n).has(RUN)]
         if folder.has(RUN) or not seeds:
             runs.setdefault(folder.uri, _read(folder, name, None))
         else:

@@ -26,6 +26,8 @@ def progress_line(record: dict[str, Any]) -> str:
     done, total, phase = record["done"], record["total"], record["phase"]
     rate = done / max(record["seconds"], 1e-9)
     stage = f"epoch {record['epoch']} {phase}" if phase != "test" and record["epoch"] else phase
+    if record.get("unscored"):
+        stage = "adding the last events to the history"
     loss = f"  loss {record['loss']:.4f}" if "loss" in record else ""
     return f"{stage}  {done / total:4.0%}  {rate:,.0f} events/s  {duration((total - done) / rate)} left{loss}"
 
@@ -39,8 +41,9 @@ def epoch_line(record: dict[str, Any]) -> str:
 
 
 class Display:
-    def __init__(self, quiet: bool = False) -> None:
-        self.quiet, self.on_terminal = quiet, sys.stderr.isatty()
+    def __init__(self, quiet: bool = False, label: str = "") -> None:
+        """A `label` marks the lines of one of several runs, which cannot share a line that is redrawn."""
+        self.quiet, self.label, self.on_terminal = quiet, label, sys.stderr.isatty() and not label
         self._next_line = 0.0
         self._drawn = False
 
@@ -63,7 +66,8 @@ class Display:
 
     def say(self, line: str) -> None:
         self.close()
-        print(line, file=sys.stderr, flush=True)
+        lines = "".join(f"{self.label}{part}\n" for part in line.split("\n"))
+        print(lines, end="", file=sys.stderr, flush=True)  # in one write, as other threads print too
 
     def close(self) -> None:
         """Erase the progress line."""

@@ -6,10 +6,10 @@ import shutil
 import tempfile
 import time
 import uuid
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, Self
 
-from pyarrow import fs
 from tensorboardX.event_file_writer import EventsWriter
 from tensorboardX.proto.event_pb2 import Event
 from tensorboardX.summary import scalar
@@ -25,19 +25,23 @@ FLUSH_SECONDS = 30.0
 
 class Journal:
     """An object store cannot append, so there the files grow locally and are copied at each checkpoint.
+    A copy that fails is a warning, and the next one makes up for it.
 
     All writes happen in the caller's thread. `SummaryWriter` has a thread of its own, which dies on a full
     disk and leaves the caller waiting for its queue.
     """
 
-    def __init__(self, run: Folder) -> None:
-        self.run, self._flushed = run, 0.0
+    def __init__(self, run: Folder, warn: Callable[[str], None] = lambda message: None) -> None:
+        self.run, self.warn, self._flushed = run, warn, 0.0
+        self._failing: set[str] = set()
         with writing_to(run / LOG):
             self.local = Path(run.path if run.is_local else tempfile.mkdtemp(prefix="tncn-log-"))
             earlier = run.read(LOG).to_pybytes() if run.has(LOG) else b""
             with open(self.local / LOG, "ab") as log:
                 log.write(b"" if run.is_local else earlier)
                 log.truncate(earlier.rfind(b"\n") + 1)  # a line that a fault cut short
+        self.board: EventsWriter | None = None
+        with self._dispensable(BOARD):
             (self.local / BOARD).mkdir(exist_ok=True)
             self.board = EventsWriter(str(self.local / BOARD / "events"), f".{uuid.uuid4().hex[:8]}")
 
@@ -51,24 +55,48 @@ class Journal:
                 if error is not None:
                     self.write({"event": "stop", "message": str(error) or type(error).__name__})
             finally:
-                with writing_to(self.run / BOARD):
-                    self.board.close()
+                if self.board is not None:
+                    with contextlib.suppress(OSError):  # it was flushed with the last record
+                        self.board.close()
                 if not self.run.is_local:
                     shutil.rmtree(self.local)
 
     def write(self, record: dict[str, Any]) -> None:
-        with writing_to(self.run / LOG):
-            with open(self.local / LOG, "a", encoding="utf-8") as log:
-                log.write(json.dumps({"time": round(time.time(), 3), **record}) + "\n")
-            self._plot(record)
-            if record["event"] != "progress" or time.monotonic() > self._flushed + FLUSH_SECONDS:
-                self.board.flush()
-                self._flushed = time.monotonic()
-            if record["event"] in ("checkpoint", "finish", "stop") and not self.run.is_local:
-                (self.run / BOARD).create()
-                fs.copy_files(str(self.local), self.run.path, destination_filesystem=self.run.filesystem)
+        self._append(record)
+        is_copied = record["event"] in ("checkpoint", "finish", "stop") and not self.run.is_local
+        if self.board is not None:
+            with self._dispensable(BOARD, is_proof=is_copied):
+                self._plot(self.board, record)
+                if record["event"] != "progress" or time.monotonic() > self._flushed + FLUSH_SECONDS:
+                    self.board.flush()
+                    self._flushed = time.monotonic()
+                for file in (self.local / BOARD).iterdir() if is_copied else ():
+                    _copy(file, self.run / BOARD)
+        if is_copied:
+            with self._dispensable(LOG, is_proof=True):
+                _copy(self.local / LOG, self.run)
 
-    def _plot(self, record: dict[str, Any]) -> None:
+    def _append(self, record: dict[str, Any]) -> None:
+        line = json.dumps({"time": round(time.time(), 3), **record})
+        with writing_to(self.run / LOG), open(self.local / LOG, "a", encoding="utf-8") as log:
+            log.write(line + "\n")
+
+    @contextlib.contextmanager
+    def _dispensable(self, name: str, is_proof: bool = False) -> Iterator[None]:
+        """A write that training does not depend on. It warns once, until a copy proves the fault gone."""
+        try:
+            yield
+        except OSError as error:
+            if name not in self._failing:
+                self._failing.add(name)
+                message = f"cannot write {self.run / name}, and the run goes on: {self.run.cause(error)}"
+                self.warn(message)
+                self._append({"event": "warning", "message": message})
+        else:
+            if is_proof:
+                self._failing.discard(name)
+
+    def _plot(self, board: EventsWriter, record: dict[str, Any]) -> None:
         if record["event"] == "progress" and "loss" in record:
             step, seconds = record["steps"], max(record["seconds"], 1e-9)
             scalars = {
@@ -87,4 +115,10 @@ class Journal:
         for name, value in scalars.items():
             if value is not None and not name.endswith("events"):
                 summary = scalar(name.replace("@", "_at_"), value)
-                self.board.write_event(Event(wall_time=time.time(), step=step, summary=summary))
+                board.write_event(Event(wall_time=time.time(), step=step, summary=summary))
+
+
+def _copy(file: Path, folder: Folder) -> None:
+    folder.create()
+    with folder.writing(file.name) as target:
+        target.write(file.read_bytes())

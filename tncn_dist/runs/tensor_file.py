@@ -41,7 +41,7 @@ def prefixed(**groups: Mapping[str, Tensor]) -> dict[str, Tensor]:
 def write(folder: Folder, name: str, tensors: Mapping[str, Tensor], note: dict[str, Any]) -> None:
     with writing_to(folder / name):
         folder.create()
-        with folder.writing(name) as file:
+        with folder.writing(name, large=True) as file:
             entries = {}
             for key, tensor in tensors.items():
                 crc, offset = 0, file.tell()
@@ -107,4 +107,4 @@ class TensorFile:
         except FileNotFoundError:
             raise DamagedFile(f"{self.where} is missing") from None
         except OSError as error:
-            raise DataError(f"cannot read {self.where}: {error}") from None
+            raise DataError(f"cannot read {self.where}: {self.folder.cause(error)}") from None
