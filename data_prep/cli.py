@@ -1,11 +1,9 @@
 """The flags and the action of `python -m data_prep` and `tncn prepare`. Heavy imports wait for `run`."""
 
 import argparse
-from typing import Any
 
 from data_prep.edgelist import flags
-from data_prep.edgelist.options import ReadOptions
-from tncn_dist.errors import UserError
+from data_prep.edgelist.options import SETTINGS
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -28,51 +26,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="negatives to draw for each validation and test event (default: 20; with --dataset: TGB's own)",
     )
     add("--seed", type=int, metavar="N", help="seed of the drawn negatives (default: 42)")
-    add("--val-fraction", type=float, metavar="F", help="validation share of --input (default: 0.15)")
-    add("--test-fraction", type=float, metavar="F", help="test share of --input (default: 0.15)")
+    add("--val-fraction", type=float, metavar="F", help="validation share of --input, or 0 (default: 0.15)")
+    add("--test-fraction", type=float, metavar="F", help="test share of --input, or 0 (default: 0.15)")
+    add("--val-from", metavar="TIME", help="start the validation split at this date or time instead")
+    add("--test-from", metavar="TIME", help="start the test split at this date or time instead")
     flags.add_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> None:
     """Write the shards, and print their summary."""
-    if args.dataset is not None:
-        _run_dataset(args)
-    else:
-        _run_input(args)
-
-
-def _run_dataset(args: argparse.Namespace) -> None:
-    reading = vars(flags.options_from(args))
-    misplaced = [name for name, default in vars(ReadOptions()).items() if reading[name] != default]
-    if misplaced := [*misplaced, *_given(args, "val_fraction", "test_fraction")]:
-        raise UserError(f"--{misplaced[0].replace('_', '-')} goes with --input: TGB fixes it for --dataset")
-    if args.seed is not None and args.negatives is None:
-        raise UserError(
-            "--seed has no effect on TGB's own negatives: drop it, or draw others with --negatives"
-        )
-
-    from data_prep.summary import summarise
-    from data_prep.tgb_data import prepare_dataset
-
-    out = args.out or f"shards/{args.dataset.removeprefix('tgbl-')}"
-    settings = _given(args, "overwrite", "negatives", "seed")
-    print(summarise(prepare_dataset(args.dataset, out, args.tgb_root, **settings), out))
-
-
-def _run_input(args: argparse.Namespace) -> None:
-    if not args.out:
-        raise UserError("--input needs --out, the folder to write the shards to")
-    if args.tgb_root is not None:
-        raise UserError("--tgb-root goes with --dataset, not with --input")
-
-    from data_prep.edgelist.reader import open_edges
-    from data_prep.shards.pipeline import write_shards
+    from data_prep.prepare import prepare
     from data_prep.summary import summarise
 
-    stream = open_edges(args.input, flags.options_from(args))
-    settings = _given(args, "overwrite", "negatives", "seed", "val_fraction", "test_fraction")
-    print(summarise(write_shards(stream, args.out, **settings), args.out))
-
-
-def _given(args: argparse.Namespace, *names: str) -> dict[str, Any]:
-    return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
+    settings = {name: getattr(args, name) for name in SETTINGS}
+    print(summarise(*prepare(args.input, args.out, **settings, **vars(flags.options_from(args)))))

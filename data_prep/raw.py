@@ -28,3 +28,4 @@ class RawStream:
     #: How the input was read, as JSON, for the manifest. The summary shows its "columns" entry.
     source: dict[str, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)  #: Sentences for the summary.
+    largest_time: int = 0  #: In magnitude, where the reader knows it before the batches are taken.

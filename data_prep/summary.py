@@ -20,6 +20,7 @@ def summarise(manifest: Manifest, out: object) -> str:
         )
     lengths = " to ".join(f"{length:,}" for length in sorted({negatives["fewest"], negatives["most"]}))
     origin = f"drawn with seed {negatives['seed']}" if negatives["kind"] == "drawn" else negatives["kind"]
+    surprise = figures["surprise_index"]
     rows = {
         "columns": _columns(manifest.source.get("columns")),
         "events": f"{manifest.num_events:,}",
@@ -27,10 +28,12 @@ def summarise(manifest: Manifest, out: object) -> str:
         "features": f"{manifest.edge_dim} an event, {manifest.node_dim} a node",
         "time range": f"{_time_range(manifest)}; {figures['distinct_times']:,} distinct times",
         "splits": ", ".join(f"{len(manifest.split(name)):,} {name}" for name in ("train", "val", "test")),
-        "negatives": f"{lengths} an event, {origin}",
+        "negatives": f"{lengths} an event, {origin}" if manifest.negatives else "",
         "duplicates": f"{figures['duplicates']:,} (same source, destination and time; kept)",
         "self-loops": f"{figures['self_loops']:,} (kept)",
-        "surprise index": f"{figures['surprise_index']:.3f} (new pairs in the test split, per test event)",
+        "surprise index": ""
+        if surprise is None
+        else f"{surprise:.3f} (new pairs in the test split, per test event)",
     }
     lines = [f"  {label:<15}{value}" for label, value in rows.items() if value]
     lines += [f"  {'note':<15}{note}" for note in figures["notes"]]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import os
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -12,20 +13,47 @@ if TYPE_CHECKING:
 Location = str | os.PathLike[str]
 
 
-def prepare(source: Any, out: Location, *, overwrite: bool = False, **options: Any) -> str:
-    """Write an edge list as shards, and return where they are.
+def prepare(
+    source: Any = None,
+    out: Location | None = None,
+    *,
+    dataset: str | None = None,
+    tgb_root: Location | None = None,
+    overwrite: bool = False,
+    negatives: int | None = None,
+    seed: int | None = None,
+    val_fraction: float | None = None,
+    test_fraction: float | None = None,
+    val_from: str | float | datetime.date | None = None,
+    test_from: str | float | datetime.date | None = None,
+    **options: Any,
+) -> str:
+    """Write an edge list or a TGB data set as shards, and return where they are.
+
+    The keywords are the flags of `tncn prepare`.
 
     Args:
-        source: A path or URI, an Arrow table, a pandas frame or PyG's `TemporalData`.
-        options: The reading flags of `tncn prepare`, such as `src="from"` or `bipartite=True`.
+        source: A path, URI or glob, a list of them, an Arrow table or dataset, a pandas frame or PyG's
+            `TemporalData`.
+        options: The reading flags, such as `src="from"` or `bipartite=True`.
     """
-    from data_prep.edgelist.options import read_options
-    from data_prep.edgelist.reader import open_edges
-    from data_prep.shards.pipeline import write_shards
-    from tncn_dist.data.storage import Folder
+    from data_prep.prepare import prepare
 
-    write_shards(open_edges(source, read_options(options)), out, overwrite=overwrite)
-    return Folder.at(out).uri
+    _, folder = prepare(
+        source,
+        out,
+        dataset=dataset,
+        tgb_root=tgb_root,
+        overwrite=overwrite,
+        negatives=negatives,
+        seed=seed,
+        val_fraction=val_fraction,
+        test_fraction=test_fraction,
+        val_from=val_from,
+        test_from=test_from,
+        **options,
+    )
+    return folder.uri
 
 
 def train(

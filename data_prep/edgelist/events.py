@@ -3,17 +3,21 @@
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from data_prep.edgelist import times
 from data_prep.edgelist.columns import Roles
 from data_prep.edgelist.features import FeatureReader, Matrix
-from data_prep.edgelist.ids import are_whole_numbers, has_floats, odd_one, read_ids
+from data_prep.edgelist.ids import has_floats, odd_one, read_ids, whole_columns
 from data_prep.edgelist.numbers import NumberReader
 from data_prep.edgelist.options import ReadOptions
 from data_prep.edgelist.table import Column, InputTable
 from data_prep.edgelist.typed import as_lists
+
+#: Where each row stands in the input: "edges.csv, line" and 7, for instance.
+PLACES = [("origin", pa.dictionary(pa.int32(), pa.string())), ("place", pa.int64())]
 
 
 def _joined(parts: list[Column]) -> Column:
@@ -42,8 +46,10 @@ class EventReader:
         `earlier` is `manifest.source` of the file that this one continues.
         """
         earlier = earlier or {}
-        self.whole_ids = earlier.get(
-            "whole_ids", are_whole_numbers(table.sample[roles.src] + table.sample[roles.dst])
+        # One flag for both columns, as the first release recorded it, or one for each.
+        whole = earlier.get("whole_columns") or [earlier.get("whole_ids")] * 2
+        self.whole = (
+            whole_columns(table.sample[roles.src], table.sample[roles.dst]) if None in whole else whole
         )
         self.table, self.options, self.roles, self.features, self.matrix = (
             table,
@@ -64,18 +70,20 @@ class EventReader:
         chunks = map(_joined, self.table.chunks(self.roles.time))
         return times.survey(chunks, time_format, self.numbers[0], usual_order)
 
-    def batches(self, reading: times.TimeReading | None, shift: int) -> Iterator[pa.RecordBatch]:
-        """Columns src and dst; t, multiplied by 10**shift, if there is a `reading`; and any features."""
+    def batches(
+        self, reading: times.TimeReading | None, shift: int, places: bool = False
+    ) -> Iterator[pa.RecordBatch]:
+        """Columns src and dst; with a `reading`, t times 10**shift; any features; and maybe `PLACES`."""
         table, roles = self.table, self.roles
         features = FeatureReader(self.numbers[bool(roles.time) :])
         for columns in table.chunks([*roles.used, *self.features]):
-            if self.whole_ids and any(map(has_floats, columns[:2])):
+            if any(whole and has_floats(column) for whole, column in zip(self.whole, columns, strict=False)):
                 table.notes["floats"] = "Ids written like 7.0 were read as 7."
             if "odd" not in table.notes and (odd := odd_one(columns[0]) or odd_one(columns[1])):
                 table.notes["odd"] = f"Most ids are numbers, and the others were kept as text, such as {odd}."
             batch: dict[str, Any] = {
-                "src": read_ids(columns[0], self.whole_ids, self.options.src is not None),
-                "dst": read_ids(columns[1], self.whole_ids, self.options.dst is not None),
+                "src": read_ids(columns[0], self.whole[0], self.options.src is not None),
+                "dst": read_ids(columns[1], self.whole[1], self.options.dst is not None),
             }
             if reading:
                 batch["t"] = times.convert(
@@ -84,4 +92,8 @@ class EventReader:
             if rest := columns[len(roles.used) :]:
                 rows = self.matrix.rows_named_by(rest[0]) if self.matrix else features.read(rest)
                 batch["features"] = as_lists(rows)
+            if places:
+                zeros = np.zeros(len(columns[0].places), np.int32)
+                batch["origin"] = pa.DictionaryArray.from_arrays(zeros, [columns[0].origin])
+                batch["place"] = columns[0].places.astype(np.int64)
             yield pa.record_batch(batch)

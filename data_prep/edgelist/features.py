@@ -80,7 +80,7 @@ class Matrix:
         return rows
 
     def rows_named_by(self, column: Column) -> np.ndarray:
-        text = read_ids(column, floats=True)
+        text = read_ids(column, whole=True)
         problem = f"is not a row of {self.label}, which has {len(self.array):,}: are the two files a pair?"
         column.refuse(~matches(text, "^[0-9]{1,18}$"), problem)
         indices = text.cast(pa.int64()).to_numpy()
@@ -111,10 +111,10 @@ def read_node_features(options: ReadOptions) -> pa.Table:
     if not others:
         raise DataError(f"{table.label} needs a column of node ids and at least one of numbers")
     reader = FeatureReader(NumberReader.for_columns(table, others, options.decimal))
-    floats = are_whole_numbers(table.sample[key])
+    whole = are_whole_numbers(table.sample[key])
     ids, places, blocks = [], [], []
     for column, *features in table.chunks([key, *others]):
-        ids.append(read_ids(column, floats))
+        ids.append(read_ids(column, whole))
         places.append(column.places)
         blocks.append(reader.read(features))
     if not ids:

@@ -1,32 +1,84 @@
-"""Node ids as text. Text stays as it was written: NA, null, 007 and 0x1f are four nodes."""
+"""The one rule for ids, in files, frames, flags and prediction.
 
+An id is text, and stays as it was written: NA, null, 007 and 0x1f are four nodes. Only among ids that are
+whole numbers is 7.0 the node 7, since that is how pandas writes a column of integers that once had a gap.
+`normal_id` is the rule for one id, and `read_ids` the same for a column.
+"""
+
+import math
 import re
 import unicodedata
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from data_prep.edgelist.table import SPREADSHEET_ERROR, Column, mask, matches
+from tncn_dist.errors import UserError
 
 _AS_FLOAT = r"^(-?[0-9]+)[.,](?:00?|0{4,})$"  # 1.000 may be a thousand.
 _AS_SCIENTIFIC = r"^[0-9]\.[0-9]{15,}e\+(?:0[0-9]|1[0-4])$"
+_DECIMAL = r"^-?[0-9]+[.,][0-9]+$"
 _ROUNDED = r"^[0-9](?:[.,][0-9]{1,5})?E\+[0-9]{2}$"
+_INEXACT = "is a float that is no exact whole number: store the ids as integers or text"
 
 
-def normal_id(value: object) -> str:
-    """One id as the shards spell it: trimmed, and with an accent and its letter as one character (NFC)."""
-    return unicodedata.normalize("NFC", str(value).strip())
+def normal_id(value: Any, whole: bool = False) -> str:
+    """One id as the shards spell it: trimmed, and with an accent and its letter as one character (NFC).
+
+    `value` is text, bytes, or a scalar of Python, NumPy, PyTorch or Arrow. `whole` says that it stands among
+    whole numbers.
+    """
+    if not isinstance(value, str):
+        value = _as_text(value)
+    text = unicodedata.normalize("NFC", value.strip())
+    if whole and re.match(_AS_SCIENTIFIC, text) and float(text).is_integer():
+        return str(int(float(text)))
+    return re.sub(_AS_FLOAT, r"\1", text) if whole else text
+
+
+def _as_text(value: Any) -> str:
+    if isinstance(value, pa.Scalar):
+        value = value.as_py()
+    elif hasattr(value, "detach"):  # A tensor.
+        value = value.detach().cpu().numpy()
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value[()]
+    is_float = isinstance(value, float | np.floating)
+    if value is None or type(value).__name__ in ("NAType", "NaTType") or (is_float and math.isnan(value)):
+        raise UserError(f"{value} stands where a node id is needed")
+    if is_float and abs(value) >= 2 ** (np.finfo(type(value)).nmant + 1):
+        raise UserError(f"the id {value} {_INEXACT}")
+    if is_float and value.is_integer():
+        return f"{int(value)}.0"
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
 def are_whole_numbers(cells: Sequence[str]) -> bool:
-    """Whether all are like 7 or 7.0, which is how pandas writes a column of integers that once had a gap."""
-    return all(re.match(f"-?[0-9]+$|{_AS_FLOAT}|{_AS_SCIENTIFIC}", cell) for cell in cells)
+    """Whether most ids are like 7 or 7.0, and none is like 7.1, as versions and medical codes are."""
+    text = pa.array(cells, pa.string())
+    whole = matches(text, f"^-?[0-9]+$|{_AS_FLOAT}|{_AS_SCIENTIFIC}")
+    words = ~whole & matches(text, ".")
+    return bool(whole.sum() >= words.sum() and not (words & matches(text, _DECIMAL)).any())
+
+
+def whole_columns(src: Sequence[str], dst: Sequence[str]) -> list[bool]:
+    """`are_whole_numbers` of each column, unless the two seem to hold ids of one kind.
+
+    So they do if 7.0 stands in both, or if it stands beside 7.1 and no id is written in two ways.
+    """
+    whole = [are_whole_numbers(src), are_whole_numbers(dst)]
+    shared = any(re.match(_AS_FLOAT, cell) for cell in set(src) & set(dst))
+    cells = {*src, *dst}
+    plain = {normal_id(cell, whole=True) for cell in cells}
+    versions = len(plain) == len(cells) and any(re.match(_DECIMAL, cell) for cell in plain)
+    return [all(whole)] * 2 if shared or versions else whole
 
 
 def has_floats(column: Column) -> bool:
-    """Whether `read_ids` with `floats` respells any cell."""
+    """Whether `read_ids` with `whole` respells any cell."""
     plain = not column.is_text or mask(pc.ascii_is_alnum(column.values)).all()
     return not plain and bool(matches(column.values, f"{_AS_FLOAT}|{_AS_SCIENTIFIC}").any())
 
@@ -42,8 +94,8 @@ def odd_one(column: Column) -> str | None:
     return column.describe(int(odd.argmax())) if odd.any() else None
 
 
-def read_ids(column: Column, floats: bool = False, named: bool = False) -> pa.Array:
-    """With `floats`, the text 7.0 is node 7. `named` says that the user chose this column by a flag."""
+def read_ids(column: Column, whole: bool = False, named: bool = False) -> pa.Array:
+    """`normal_id` of each cell. `named` says that the user chose this column by a flag."""
     column.require("a node id")
     values, kind = column.values, column.values.type
     if pa.types.is_integer(kind):
@@ -65,7 +117,7 @@ def read_ids(column: Column, floats: bool = False, named: bool = False) -> pa.Ar
     if not mask(pc.string_is_ascii(values)).all():
         encoded = values.dictionary_encode()
         values = pa.array(map(normal_id, encoded.dictionary.to_pylist()), pa.string()).take(encoded.indices)
-    if not floats:
+    if not whole:
         return values
     scientific = matches(values, _AS_SCIENTIFIC)
     if scientific.any():
@@ -76,5 +128,5 @@ def read_ids(column: Column, floats: bool = False, named: bool = False) -> pa.Ar
 
 def _whole_numbers(column: Column, numbers: np.ndarray) -> pa.Array:
     exact = (numbers == np.floor(numbers)) & (np.abs(numbers) < 2 ** (np.finfo(numbers.dtype).nmant + 1))
-    column.refuse(~exact, "is a float that is no exact whole number: store the ids as integers or text")
+    column.refuse(~exact, _INEXACT)
     return pa.array(numbers.astype(np.int64)).cast(pa.string())

@@ -12,6 +12,11 @@ from tncn_dist.errors import UserError
 
 TIME_UNITS = ("s", "ms", "us", "ns", "ticks")
 DATE_ORDERS = ("dmy", "mdy", "ymd")
+#: The flags of `tncn prepare` that are not about reading.
+SETTINGS = (
+    *("dataset", "tgb_root", "overwrite", "negatives", "seed"),
+    *("val_fraction", "test_fraction", "val_from", "test_from"),
+)
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 
 
@@ -65,12 +70,11 @@ class ReadOptions:
             object.__setattr__(self, "encoding", codecs.lookup(self.encoding).name)
 
 
-def read_options(given: Mapping[str, Any]) -> ReadOptions:
-    """From keyword arguments."""
+def read_options(given: Mapping[str, Any], also_valid: Sequence[str] = ()) -> ReadOptions:
+    """From keyword arguments. `also_valid` are the caller's own keywords, which a typo may have meant."""
     valid = [field.name for field in dataclasses.fields(ReadOptions)]
     for name in given:
         if name not in valid:
-            raise UserError(
-                f"unknown option {name!r}: did you mean {difflib.get_close_matches(name, valid, 1, 0)[0]!r}?"
-            )
+            closest = difflib.get_close_matches(name, [*valid, *also_valid], 1, 0)[0]
+            raise UserError(f"unknown option {name!r}: did you mean {closest!r}?")
     return ReadOptions(**given)

@@ -102,7 +102,8 @@ def _record(reader: EventReader, reading: TimeReading, shift: int) -> dict[str, 
         },
         "encoding": table.encoding,
         "decimal": reader.decimal,
-        "whole_ids": reader.whole_ids,
+        "whole_ids": all(reader.whole),
+        "whole_columns": reader.whole,
         "time": {"dates": reading.dates, "unit": reading.unit, "format": reading.format, "shift": shift},
     }
 
@@ -142,4 +143,5 @@ def open_edges(source: Any, options: ReadOptions | None = None) -> RawStream:
     if isinstance(source, str | os.PathLike):
         file = File.at(source)
         name, record["file"] = _stem(file) or name, file.name
-    return RawStream(name, batches(), unit, bipartite, node_features, record, notes)
+    largest = int(reading.largest * 10**shift)
+    return RawStream(name, batches(), unit, bipartite, node_features, record, notes, largest)

@@ -30,13 +30,15 @@ class DrawnNegatives:
     seed: int = 42
 
     def __post_init__(self) -> None:
-        if not 1 <= self.count <= MAX_NEGATIVES:
-            raise UserError(f"--negatives must be between 1 and {MAX_NEGATIVES:,}, not {self.count}")
-        if self.seed < 0:
-            raise UserError(f"--seed must not be negative, but is {self.seed}")
+        if not (isinstance(self.count, int | np.integer) and 1 <= self.count <= MAX_NEGATIVES):
+            raise UserError(
+                f"--negatives must be a whole number from 1 to {MAX_NEGATIVES:,}, not {self.count!r}"
+            )
+        if not isinstance(self.seed, int | np.integer) or self.seed < 0:
+            raise UserError(f"--seed must be a whole number of 0 or more, not {self.seed!r}")
 
     def describe(self) -> dict[str, object]:
-        return {"kind": "drawn", "seed": self.seed}
+        return {"kind": "drawn", "seed": int(self.seed)}
 
     def lists(
         self, events: SortedEvents, splits: Splits, survey: Survey, num_nodes: int

@@ -9,15 +9,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from data_prep.arrays import to_matrix
+from data_prep.edgelist.model_times import TimeTerms, format_time
 from data_prep.raw import RawStream
 from data_prep.shards import parts
 from data_prep.shards.negatives import DrawnNegatives
 from data_prep.shards.numbering import ByFirstAppearance, Nodes, Numbering
 from data_prep.shards.sorting import EventColumns, SortedEvents
-from data_prep.shards.splits import Splits, check_fractions, split_by_time
+from data_prep.shards.splits import SplitRule, Splits, split_by_time
 from data_prep.shards.staging import scratch_for, staged
 from data_prep.shards.statistics import Moments, Survey, survey
-from tncn_dist.data.manifest import Manifest, Part
+from tncn_dist.data.manifest import Manifest, Part, version_needed
 from tncn_dist.data.storage import Folder, PathLike
 from tncn_dist.errors import DataError
 
@@ -42,8 +43,10 @@ def write_shards(
     overwrite: bool = False,
     negatives: int = 20,
     seed: int = 42,
-    val_fraction: float = 0.15,
-    test_fraction: float = 0.15,
+    val_fraction: float | None = None,
+    test_fraction: float | None = None,
+    val_from: int | None = None,
+    test_from: int | None = None,
 ) -> Manifest:
     """Write a stream as shards, with `negatives` drawn for each validation and test event.
 
@@ -52,7 +55,8 @@ def write_shards(
     """
     numbering = ByFirstAppearance(bipartite=stream.bipartite)
     drawn = DrawnNegatives(negatives, seed)
-    return build_shards(stream, Folder.at(out), numbering, drawn, overwrite, val_fraction, test_fraction)
+    rule = SplitRule(val_fraction, test_fraction, val_from, test_from)
+    return build_shards(stream, Folder.at(out), numbering, drawn, overwrite, rule)
 
 
 def build_shards(
@@ -61,15 +65,14 @@ def build_shards(
     numbering: Numbering,
     negatives: Negatives,
     overwrite: bool,
-    val_fraction: float = 0.15,
-    test_fraction: float = 0.15,
+    rule: SplitRule | None = None,
 ) -> Manifest:
     """`write_shards`, with the numbering and the negatives of the caller's choice."""
-    check_fractions(val_fraction, test_fraction)
     with staged(out, overwrite) as folder, SortedEvents(scratch_for(folder)) as events:
         _read(stream, numbering, events)
         nodes = numbering.finish(events)
-        splits = split_by_time(events, val_fraction, test_fraction)
+        terms = TimeTerms(stream.time_unit, events.last_time, stream.source)
+        splits = split_by_time(events, rule or SplitRule(), lambda t: format_time(t, terms))
         notes = [*stream.notes]
         if stream.bipartite is None and nodes.num_sources is not None:
             notes.append("No id is both a source and a destination, so the graph was taken as bipartite.")
@@ -80,8 +83,11 @@ def build_shards(
         node_parts = parts.write_parts(folder, "nodes", parts.node_tables(nodes.ids, node_features))
         event_parts, moments = _write_events(folder, events, splits)
         found = survey(events, splits)
-        lists = negatives.lists(events, splits, found, len(nodes.ids))
-        negative_parts, lengths = _write_negatives(folder, lists, notes)
+        negative_parts: list[Part] = []
+        lengths = {"fewest": 0, "most": 0}
+        if splits.val:
+            lists = negatives.lists(events, splits, found, len(nodes.ids))
+            negative_parts, lengths = _write_negatives(folder, lists, notes)
 
         edge_mean, edge_std = moments.result()
         manifest = Manifest(
@@ -106,6 +112,7 @@ def build_shards(
             nodes=node_parts,
             source=stream.source,
             summary={**found.figures, "negatives": {**negatives.describe(), **lengths}, "notes": notes},
+            format_version=version_needed(has_test=bool(splits.test)),
         )
         manifest.save(folder)
     return manifest
@@ -131,7 +138,7 @@ def _read(stream: RawStream, numbering: Numbering, events: SortedEvents) -> None
             EventColumns(*numbering.encode(table["src"], table["dst"]), table["t"].to_numpy(), features)
         )
     if events.count < 3:
-        raise DataError(f"{stream.name} has too few events ({events.count}) for three splits")
+        raise DataError(f"{stream.name} has too few events ({events.count}): at least three are needed")
     if events.last_time - events.first_time >= 2**63 - 1:
         raise DataError(
             f"the times of {stream.name} run from {events.first_time} to {events.last_time}, "

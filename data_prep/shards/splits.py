@@ -1,12 +1,17 @@
-"""Training, validation and test splits by time quantile, as py-tgb makes them."""
+"""Training, validation and test splits: by time quantile, as py-tgb makes them, or at given times."""
 
 import math
+import numbers
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from data_prep.shards.sorting import SortedEvents
 from tncn_dist.errors import DataError, UserError
+
+USUAL_FRACTION = 0.15
 
 
 class Splits(NamedTuple):
@@ -15,31 +20,84 @@ class Splits(NamedTuple):
     test: range
 
 
-def check_fractions(val_fraction: float, test_fraction: float) -> None:
-    if not (val_fraction > 0 and test_fraction > 0 and val_fraction + test_fraction < 1):
-        raise UserError(
-            "the validation and test fractions must each be above 0, and together below 1; "
-            f"they are {val_fraction} and {test_fraction}"
+@dataclass(frozen=True)
+class SplitRule:
+    """Each of the two later splits has a share of all events, or a first time in the stream's own unit."""
+
+    val_fraction: float | None = None
+    test_fraction: float | None = None
+    val_from: int | None = None
+    test_from: int | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("val", "test"):
+            fraction = getattr(self, f"{name}_fraction")
+            if fraction is not None and getattr(self, f"{name}_from") is not None:
+                raise UserError(f"--{name}-fraction and --{name}-from both place one split: give only one")
+            if fraction is not None and not (isinstance(fraction, numbers.Real) and 0 <= float(fraction) < 1):
+                raise UserError(f"--{name}-fraction must be at least 0 and below 1, not {fraction!r}")
+        val, test = self.shares
+        if self.val_from is None and self.test_from is None and val + test >= 1:
+            raise UserError(
+                f"the validation and test fractions must together be below 1; they are {val} and {test}"
+            )
+        if val == 0 and test > 0:
+            raise UserError(
+                "a test split must follow a validation split, which chooses the model to test: raise "
+                "--val-fraction, or pass --test-fraction 0 as well to train on all events"
+            )
+        if self.val_from is not None and self.test_from is not None and self.val_from >= self.test_from:
+            raise UserError("--val-from must be before --test-from")
+
+    @property
+    def shares(self) -> tuple[float, float]:
+        val, test = self.val_fraction, self.test_fraction
+        return USUAL_FRACTION if val is None else val, USUAL_FRACTION if test is None else test
+
+
+def split_by_time(events: SortedEvents, rule: SplitRule, shown: Callable[[int], str] = str) -> Splits:
+    """Events of one time always share a split, so ties can make a split larger than its fraction.
+
+    `shown` words a time for a message.
+    """
+    val, test = rule.shares
+    if rule.test_from is not None:
+        val_last = rule.test_from - 1
+        before_val = events.count_until(val_last) / events.count - val
+    else:
+        val_last = _quantile(events, 1 - test) if test else events.last_time
+        before_val = 1 - val - test
+    if rule.val_from is not None:
+        train_last = rule.val_from - 1
+    elif before_val <= 0:
+        train_last = events.first_time - 1
+    else:
+        train_last = _quantile(events, before_val) if val else val_last
+    train_end, val_end = events.count_until(train_last), events.count_until(val_last)
+    splits = Splits(range(train_end), range(train_end, val_end), range(val_end, events.count))
+    wanted = {"training": True, "validation": val > 0, "test": test > 0}
+    empty = [name for name, split in zip(wanted, splits, strict=True) if wanted[name] and not split]
+    if not empty:
+        return splits
+    if rule.val_from is not None or rule.test_from is not None:
+        raise DataError(
+            f"the {empty[0]} split would be empty: the events run from {shown(events.first_time)} to "
+            f"{shown(events.last_time)}, validation would start at {shown(train_last + 1)}"
+            + (f" and the test at {shown(val_last + 1)}" if test else "")
+            + "; move --val-from or --test-from, or pass --test-fraction 0 for no test split"
         )
-
-
-def split_by_time(events: SortedEvents, val_fraction: float, test_fraction: float) -> Splits:
-    """Events of one time always share a split, so ties can make a split larger than its fraction."""
-    cuts = [_quantile(events, share) for share in (1 - val_fraction - test_fraction, 1 - test_fraction)]
-    train_end, val_end = (events.count_until(cut) for cut in cuts)
-    if train_end < val_end < events.count:
-        return Splits(range(train_end), range(train_end, val_end), range(val_end, events.count))
-    if events.time_at(min(events.count_until(events.first_time), events.count - 1)) == events.last_time:
+    second_time = events.time_at(min(events.count_until(events.first_time), events.count - 1))
+    if events.first_time == events.last_time or (test and second_time == events.last_time):
         times = "one time" if events.first_time == events.last_time else "two distinct times"
         raise DataError(
-            f"the {events.count:,} events have only {times}, and three splits need at least three: "
+            f"the {events.count:,} events have only {times}, and each split needs a time of its own: "
             "check that the right column is read as the time (--time)"
         )
-    empty, cut = ("validation", cuts[0]) if train_end == val_end else ("test", cuts[1])
+    cut = train_last if empty[0] == "validation" else val_last
     tied = events.count_until(cut) - events.count_until(cut - 1) if cut > events.first_time else train_end
-    cause = f"{tied:,} of the {events.count:,} events share the time {cut}"
+    cause = f"{tied:,} of the {events.count:,} events share the time {shown(cut)}"
     raise DataError(
-        f"the {empty} split would be empty, because "
+        f"the {empty[0]} split would be empty, because "
         f"{cause if tied > 1 else f'{events.count:,} events are too few'}: "
         "give more events or finer times, or raise --val-fraction or --test-fraction"
     )

@@ -67,7 +67,8 @@ def survey(events: SortedEvents, splits: Splits) -> Survey:
         "distinct_times": times,
         "duplicates": duplicates,
         "self_loops": self_loops,
-        "surprise_index": int(np.count_nonzero(~known)) / len(splits.test),  # As py-tgb's statistics.
+        # As in py-tgb's statistics.
+        "surprise_index": int(np.count_nonzero(~known)) / len(splits.test) if splits.test else None,
     }
     return Survey(train, min_dst, max_dst, figures)
 

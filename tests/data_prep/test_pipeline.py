@@ -8,7 +8,7 @@ from data_prep.arrays import row_keys
 from data_prep.shards import parts, pipeline, statistics
 from data_prep.shards.pipeline import write_shards
 from data_prep.shards.sorting import EventColumns, SortedEvents
-from data_prep.shards.splits import split_by_time
+from data_prep.shards.splits import SplitRule, split_by_time
 from data_prep.summary import summarise
 from tests.data_prep.support import random_events, read_shards, stream_of, vectors
 from tncn_dist.errors import DataError, UserError
@@ -90,7 +90,7 @@ def test_splits_equal_numpy_quantiles():
         with SortedEvents() as events:
             for piece in np.array_split(t, 3):
                 events.add(EventColumns(piece * 0, piece * 0, piece, np.empty((len(piece), 0))))
-            splits = split_by_time(events, 0.15, 0.15)
+            splits = split_by_time(events, SplitRule())
         cuts = np.quantile(t, [1 - 0.15 - 0.15, 1 - 0.15])
         assert [splits.train.stop, splits.val.stop] == [(t <= cut).sum() for cut in cuts]
 

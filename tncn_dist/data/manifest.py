@@ -11,10 +11,15 @@ import pyarrow as pa
 from tncn_dist.data.storage import Folder, check_version
 from tncn_dist.errors import DataError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MANIFEST = "manifest.json"
 MAX_NODES = 2**31 - 2
 NEGATIVES_SCHEMA = pa.schema([("negatives", pa.list_(pa.int32()))])
+
+
+def version_needed(has_test: bool) -> int:
+    """Version 2 allows empty splits. Other shards are written as version 1, which every release opens."""
+    return 1 if has_test else 2
 
 
 def _features(width: int) -> list[tuple[str, pa.DataType]]:
@@ -49,7 +54,9 @@ class Manifest:
     edge_dim: int
     node_dim: int
     train_end: int  #: Events [0, train_end) are the training split.
-    val_end: int  #: Events [train_end, val_end) are the validation split, and the rest is the test split.
+    #: Events [train_end, val_end) are the validation split, and the rest is the test split. The test split
+    #: may be empty, and then the validation split too.
+    val_end: int
     time_unit: str  #: "s", "ms", "us" or "ns" where it is known, else "ticks".
     first_time: int
     last_train_time: int
@@ -66,7 +73,7 @@ class Manifest:
     nodes: list[Part]
     source: dict[str, Any] = field(default_factory=dict)  #: How the raw input was read.
     summary: dict[str, Any] = field(default_factory=dict)  #: Duplicates, surprise index and the like.
-    format_version: int = FORMAT_VERSION
+    format_version: int = 1
 
     def split(self, name: str) -> range:
         """The events of "train", "val" or "test"."""
@@ -101,7 +108,9 @@ class Manifest:
                 manifest.num_events - manifest.train_end,
                 manifest.num_nodes,
             ]
-            whole = whole and 0 < manifest.train_end < manifest.val_end < manifest.num_events
+            has_val, has_test = (bool(manifest.split(name)) for name in ("val", "test"))
+            whole = whole and 0 < manifest.train_end <= manifest.val_end <= manifest.num_events
+            whole = whole and has_val >= has_test and manifest.format_version >= version_needed(has_test)
         except (KeyError, TypeError) as error:
             raise DataError(f"{where} is damaged: {error}") from None
         if not whole:

@@ -4,13 +4,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from data_prep.edgelist.ids import are_whole_numbers, normal_id
 from tncn_dist.errors import UserError
 
 SOURCE, DESTINATION = "source", "destination"
 
 
 class NodeIds:
-    """In a bipartite graph each side has ids of its own; otherwise both roles share one map."""
+    """In a bipartite graph each side has ids of its own; otherwise both roles share one map.
+
+    Every method takes ids in any spelling that the rule for ids allows: 501 finds the node stored as 501.0.
+    """
 
     def __init__(self, names: list[str], num_sources: int | None) -> None:
         self.names = names
@@ -18,6 +22,7 @@ class NodeIds:
         destinations = dict(zip(names[first:], range(first, len(names)), strict=True))
         sources = dict(zip(names[:first], range(first), strict=True)) if num_sources else destinations
         self._numbers = {SOURCE: sources, DESTINATION: destinations}
+        self._floats: dict[str, dict[str, str] | None] = {}
 
     def __len__(self) -> int:
         return len(self.names)
@@ -27,12 +32,32 @@ class NodeIds:
         numbers = self._numbers[DESTINATION]
         return np.fromiter(numbers.values(), np.int64, len(numbers))
 
+    def as_stored(self, names: Sequence[str], role: str) -> list[str]:
+        """Each id as the model spells it, or will once it is added."""
+        known = self._numbers[role]
+        if all(name in known for name in names) or (floats := self._stored_as_floats(role)) is None:
+            return list(names)
+        plain = (name if name in known else normal_id(name, whole=True) for name in names)
+        return [name if name in known else floats.get(name, name) for name in plain]
+
+    def _stored_as_floats(self, role: str) -> dict[str, str] | None:
+        """From 501 to 501.0, for shards that kept such ids. None unless the role's ids are whole numbers."""
+        role = DESTINATION if self._numbers[SOURCE] is self._numbers[DESTINATION] else role
+        if role not in self._floats:
+            names = list(self._numbers[role])
+            floats = (name for name in names if "." in name or "," in name)
+            whole = are_whole_numbers(names)
+            self._floats[role] = {normal_id(name, whole=True): name for name in floats} if whole else None
+        return self._floats[role]
+
     def numbers(self, names: Sequence[str], role: str, unknown: str) -> np.ndarray:
         """-1 for an unknown id, if those are allowed."""
         if unknown not in ("error", "new"):
             raise UserError(f"unknown is {unknown!r}: choose 'error' or 'new'")
         known = self._numbers[role]
-        numbers = np.fromiter((known.get(name, -1) for name in names), np.int64, len(names))
+        numbers = np.fromiter(
+            (known.get(name, -1) for name in self.as_stored(names, role)), np.int64, len(names)
+        )
         if unknown == "error" and (numbers < 0).any():
             raise UserError(
                 f"the model knows no {role} {names[int(numbers.argmin())]!r}: add --unknown new "
@@ -43,7 +68,7 @@ class NodeIds:
     def add(self, names: Sequence[str], role: str) -> np.ndarray:
         """Number the ids, giving the next free numbers to unknown ones."""
         known = self._numbers[role]
-        for name in names:
+        for name in self.as_stored(names, role):
             if name not in known:
                 known[name] = len(self.names)
                 self.names.append(name)
@@ -51,4 +76,5 @@ class NodeIds:
 
     def are_one_node(self, sources: Sequence[str], destinations: Sequence[str]) -> np.ndarray:
         shared = self._numbers[SOURCE] is self._numbers[DESTINATION]
-        return np.array([shared and a == b for a, b in zip(sources, destinations, strict=True)], bool)
+        pairs = zip(self.as_stored(sources, SOURCE), self.as_stored(destinations, DESTINATION), strict=True)
+        return np.array([shared and a == b for a, b in pairs], bool)

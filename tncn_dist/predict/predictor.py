@@ -32,11 +32,11 @@ CANDIDATES, SOURCES = 4096, 64  # scored at a time
 
 
 def _names(ids: Id | Iterable[Id]) -> list[str]:
-    if isinstance(ids, Tensor | np.ndarray):
-        ids = ids.tolist()
-    return [
-        normal_id(name) for name in ([ids] if isinstance(ids, str) or not isinstance(ids, Iterable) else ids)
-    ]
+    values: Any = ids.detach().cpu().numpy() if isinstance(ids, Tensor) else ids
+    is_one = (
+        isinstance(values, str | bytes) or not isinstance(values, Iterable) or not getattr(values, "ndim", 1)
+    )
+    return [normal_id(value) for value in ([values] if is_one else values)]
 
 
 def _device(name: str) -> torch.device:

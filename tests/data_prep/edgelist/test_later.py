@@ -7,12 +7,21 @@ import json
 import pandas as pd
 import pytest
 
-from data_prep.edgelist.model_input import format_time, parse_time, read_events, read_pairs
+from data_prep.edgelist import model_input
+from data_prep.edgelist.model_times import format_time, parse_time
 from data_prep.edgelist.options import ReadOptions
 from tncn_dist.data.manifest import Manifest
 from tncn_dist.errors import DataError
 
 T = 1_600_000_001
+
+
+def read_events(*arguments):
+    return model_input.read_events(*arguments).drop_columns(["origin", "place"])
+
+
+def read_pairs(*arguments):
+    return model_input.read_pairs(*arguments).drop_columns(["origin", "place"])
 
 
 def manifest_with(**fields):
@@ -47,6 +56,15 @@ def test_one_newer_event_needs_no_flags(prepared, write, content):
     manifest = prepared(first, src="von", dst="an", time="wann", features="w", encoding="cp1252")
     found = read_events(write(content), manifest).to_pylist()
     assert found == [{"src": "a", "dst": "Zoë", "t": 1706745600, "features": [1.25]}]
+
+
+def test_each_row_keeps_its_place(prepared, write):
+    manifest = prepared(f"a,b,{T}\n")
+    path = write(f"src,dst,t\n# note\na,b,{T + 9}\n\nb,c,{T}\n")
+    events = model_input.read_events(path, manifest).sort_by("t")
+    assert [model_input.place_of(events, row) for row in (0, 1)] == [f"{path}, line 5", f"{path}, line 3"]
+    pairs = model_input.read_pairs(pd.DataFrame({"src": [1, 2], "dst": [3, 4]}), manifest)
+    assert model_input.place_of(pairs, 1) == "the frame, row 2"
 
 
 def test_features_must_fit_the_model(prepared, write):

@@ -23,7 +23,7 @@ def test_another_saving_gives_the_same_shards(write, tmp_path):
     write_shards(open_edges(write(saved.encode("utf-16"))), tmp_path / "saved")
     second = Manifest.load(Folder.at(tmp_path / "saved"))
     assert first.fingerprint == second.fingerprint
-    assert read_events(write("01.02.2024;3;4"), second).to_pylist() == [
+    assert read_events(write("01.02.2024;3;4"), second).select(["src", "dst", "t"]).to_pylist() == [
         {"src": "3", "dst": "4", "t": 1706745600}
     ]
 
