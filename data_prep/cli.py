@@ -11,11 +11,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     source.add_argument("--dataset", metavar="NAME", help="a TGB data set, such as comment, coin or flight")
     source.add_argument("--input", metavar="FILE", help="your own edge list")
     add = parser.add_argument
-    add("--out", metavar="SHARDS", help="folder or URI to write (default with --dataset: ./shards/NAME)")
+    add(
+        "--out",
+        metavar="SHARDS",
+        help="folder or URI to write (default with --dataset: $TNCN_HOME/shards/NAME)",
+    )
     add(
         "--tgb-root",
         metavar="ROOT",
-        help="folder that holds tgbl_NAME/, or receives it (default: ./datasets)",
+        help="folder that holds tgbl_NAME/, or receives it (default: $TNCN_HOME/datasets)",
     )
     add("--overwrite", action="store_true", help="replace shards that are already in --out")
     add = parser.add_argument_group("splits and evaluation negatives").add_argument

@@ -11,6 +11,7 @@ from data_prep.shards.pipeline import write_shards
 from data_prep.shards.splits import SplitRule
 from data_prep.shards.staging import check_target
 from data_prep.tgb_data import prepare_dataset
+from tncn_dist.data.home import shards_folder
 from tncn_dist.data.manifest import Manifest
 from tncn_dist.data.storage import Folder, PathLike
 from tncn_dist.errors import UserError
@@ -64,7 +65,7 @@ def _dataset(
         raise UserError(
             "--seed has no effect on TGB's own negatives: drop it, or draw others with --negatives"
         )
-    out = out or f"shards/{name.removeprefix('tgbl-')}"
+    out = out or shards_folder(name).uri
     return prepare_dataset(name, out, tgb_root, overwrite=overwrite, **drawing), Folder.at(out)
 
 

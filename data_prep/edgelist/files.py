@@ -17,7 +17,7 @@ import pyarrow as pa
 from pyarrow import fs
 
 from tncn_dist.data.storage import Folder, PathLike
-from tncn_dist.errors import DataError
+from tncn_dist.errors import DataError, without_secrets
 
 BLOCK_CHARACTERS = 1 << 22
 MAX_LINE_CHARACTERS = 1 << 20
@@ -60,12 +60,12 @@ class File:
 
     filesystem: fs.FileSystem
     path: str
-    label: str  #: As the user wrote it.
+    label: str  #: As the user wrote it, less any secret.
 
     @classmethod
     def at(cls, location: PathLike) -> "File":
         place = Folder.at(location)
-        file = cls(place.filesystem, place.path, os.fspath(location))
+        file = cls(place.filesystem, place.path, without_secrets(os.fspath(location)))
         with file.naming_faults():
             found = file.filesystem.get_file_info(file.path).type
         if found == fs.FileType.NotFound:
