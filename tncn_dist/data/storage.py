@@ -85,7 +85,7 @@ class Folder:
 
     def cause(self, error: OSError) -> str:
         """What went wrong, with the mend where a store has refused access."""
-        if not _is_refusal(error):
+        if not is_refusal(error):
             return str(error)
         mend = "check the credentials, and that they may list, get, put and delete under this prefix"
         if f":{HIDDEN}@" in self.uri and "@" not in KEYRING.reveal(self.uri):
@@ -97,7 +97,7 @@ class Folder:
             return bool(self.filesystem.get_file_info(self.file(name)).type != fs.FileType.NotFound)
         except OSError as error:
             # To a role that may not list the whole bucket, S3 can answer 403 for a key that is not there.
-            if _is_refusal(error) and name not in self.names():
+            if is_refusal(error) and name not in self.names():
                 return False
             raise DataError(f"cannot read {self / name}: {self.cause(error)}") from None
 
@@ -202,7 +202,8 @@ class Folder:
                 os.close(descriptor)
 
 
-def _is_refusal(error: OSError) -> bool:
+def is_refusal(error: BaseException) -> bool:
+    """Whether an object store has denied access. Arrow says so only in its message."""
     return bool(
         re.search(r"ACCESS_DENIED|HTTP status 403|INVALID_ACCESS_KEY_ID|SIGNATURE_DOES_NOT", str(error))
     )
