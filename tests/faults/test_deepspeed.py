@@ -6,11 +6,14 @@ import shutil
 import signal
 
 import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests.faults.support import assert_close, assert_same, job_of, train, train_on, train_until, undisturbed
 from tests.faults.test_failures import lose_peer
 from tests.faults.test_kills import doomed_worker
 from tests.support import on_workers
+from tncn_dist.config.loading import deepspeed_settings
 
 pytestmark = pytest.mark.skipif(not importlib.util.find_spec("deepspeed"), reason="needs the deepspeed extra")
 BF16, PLUS = {"engine.precision": "bf16"}, {"model.name": "tncn-plus"}
@@ -22,7 +25,28 @@ def zero(stage):
 
 def train_all(group, jobs):
     """One import of DeepSpeed serves all the jobs."""
-    return {name: train(group, job) for name, job in jobs.items()}
+    results = {name: train(group, job) for name, job in jobs.items()}
+    return results | {"reads": {stage: numbers_read(group, stage) for stage in (0, 1, 2)}}
+
+
+def numbers_read(group, stage):
+    """The values of the gradient that a step reads on the host. On a GPU each would be a wait."""
+    from tncn_dist.engine.deepspeed_adam import DeepSpeedAdam
+
+    read, model = [], torch.nn.Linear(4, 4)
+
+    class Watch(TorchDispatchMode):
+        def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
+            result = operator(*args, **(kwargs or {}))
+            is_count = any(args and args[0] is state["step"] for state in optimizer.adam.state.values())
+            if operator is torch.ops.aten._local_scalar_dense.default and not is_count:
+                read.append(result)
+            return result
+
+    optimizer = DeepSpeedAdam(model, group, (0.9, 0.999), deepspeed_settings(f"zero{stage}"))
+    with Watch():
+        optimizer.step(model(torch.ones(4)).sum(), 0.1)
+    return read
 
 
 @pytest.fixture(scope="module")
@@ -49,6 +73,10 @@ def runs(shards, tmp_path_factory):
 @pytest.mark.parametrize("stage", range(3))
 def test_zero_gives_the_losses_of_ddp(shards, runs, stage):
     assert_close(runs[f"zero{stage}"], undisturbed(2, shards))
+
+
+def test_no_step_waits_for_the_device(runs):
+    assert runs["reads"] == {0: [], 1: [], 2: []}
 
 
 def test_tncn_plus_gives_the_losses_of_ddp(shards, runs):

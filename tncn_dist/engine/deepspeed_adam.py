@@ -28,6 +28,15 @@ def _deepspeed_for(group: Group) -> ModuleType:
     return deepspeed
 
 
+def _without_norm(settings: dict[str, Any]) -> dict[str, Any]:
+    """ZeRO 1 and 2 would wait for the device in each step, for a gradient norm that only clipping reads."""
+    zero = settings.get("zero_optimization", {})
+    offloads = any(zero.get(key) for key in ("offload_optimizer", "cpu_offload", "zenflow"))  # these insist
+    if not zero.get("stage") or settings["gradient_clipping"] or offloads:
+        return settings
+    return {**settings, "zero_optimization": {"compute_grad_norm": False, **zero}}
+
+
 class DeepSpeedAdam:
     """DeepSpeed reduces the gradients and owns the optimiser state.
 
@@ -43,7 +52,9 @@ class DeepSpeedAdam:
         # The loop splits the batch itself, so DeepSpeed's batch size is only a formality.
         formal = {"train_micro_batch_size_per_gpu": 1, "gradient_accumulation_steps": 1}
         settings = {"gradient_clipping": 0.0, **settings, **formal, "train_batch_size": group.size}
-        self.engine = deepspeed.initialize(model=model, optimizer=self.adam, config=settings)[0]
+        self.engine = deepspeed.initialize(model=model, optimizer=self.adam, config=_without_norm(settings))[
+            0
+        ]
         self.sharded = self.engine.zero_optimization_stage() > 0
         # Adam makes its state in its first step. This one changes nothing, and is not counted.
         self.step(torch.stack([parameter.sum() for parameter in self.parameters]).sum() * 0, lr=0.0)
