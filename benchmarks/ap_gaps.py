@@ -13,13 +13,13 @@ import torch
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
+from tncn_dist.engine.evaluation import rank_events
 from tncn_dist.engine.group import Group
 from tncn_dist.engine.metrics import classification_metrics
 from tncn_dist.engine.replica import Replica
 from tncn_dist.runs.folder import MODEL, TRAINED, StoredRun
 from tncn_dist.runs.tensor_file import TensorFile
-from tncn_dist.state.batch import cutoffs
-from tncn_dist.state.history import Query
+from tncn_dist.state.batch import Query, Visibility
 
 
 def rescore(run: StoredRun, random_source: bool, leak: bool) -> str:
@@ -28,18 +28,20 @@ def rescore(run: StoredRun, random_source: bool, leak: bool) -> str:
     manifest, size, rng = run.manifest, run.config.eval.batch_size, np.random.default_rng(0)
     for events in replica.shards.events(manifest.split("val"), size):
         replica.observe(events)
-    evaluator, scores = replica.evaluator("test"), []
+    evaluator, history, scores = replica.evaluator("test"), replica.history, []
     for events, _ in evaluator.batches():
-        cutoff = np.arange(len(events)) if leak else cutoffs(events, run.config.protocol, size)
-        batch = replica.history.open(events, cutoff)
-        both, _ = evaluator.score(batch, None)
+        batch = history.open(events, Visibility(run.config.protocol))
+        if leak:
+            batch.cutoff = torch.arange(len(events))
+        groups = torch.ones(len(events), 1, dtype=torch.bool)
+        both = rank_events(run.config, replica.model, history, batch, slice(None), None, groups).scores
         if random_source:
             src = torch.tensor(rng.integers(0, manifest.num_sources or manifest.num_nodes, len(events)))
             dst = torch.tensor(rng.integers(manifest.min_dst, manifest.max_dst + 1, (len(events), 1)))
-            false = replica.model.score(batch, Query(src, dst, batch.window.t, batch.window.cutoff))
+            false = replica.model.score(history, Query(src, dst, batch.t, batch.cutoff))
             both = torch.cat([both[:, :1], false], 1)
         scores.append(both.numpy())
-        replica.model.observe(batch)
+        history.commit()
     everything = np.concatenate(scores)
     parts = everything, everything[~evaluator.familiar[:, 0]]
     return " / ".join(f"{100 * (classification_metrics(part, size)['ap'] or 0):.2f}" for part in parts)

@@ -53,7 +53,7 @@ class Ours:
         return total
 
     def finish_training(self) -> None:
-        self.trainer.refresh_memory()
+        self.replica.model.finish_epoch(self.replica.history)
 
     def evaluate(self, batches: range) -> float:
         outcomes = [self.evaluator.step(*self.validation[number]) for number in batches]

@@ -18,11 +18,12 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from tncn_dist.config.loading import load_config
 from tncn_dist.data.events import Events, StreamInfo
+from tncn_dist.engine import replica
 from tncn_dist.engine.group import Group
-from tncn_dist.engine.replica import new_optimizer, tune_process
+from tncn_dist.engine.program import Forms
+from tncn_dist.engine.replica import tune_process
 from tncn_dist.engine.training import Trainer
 from tncn_dist.model.build import build_model
-from tncn_dist.model.tncn import TNCN
 
 SMALLEST = 100_000
 Case = tuple[int, dict[str, Any]]  # nodes, settings
@@ -46,8 +47,8 @@ def comment_shaped(nodes: int) -> StreamInfo:
 def new_trainer(nodes: int, settings: dict[str, Any], group: Group) -> Trainer:
     config = load_config([], settings)
     model = build_model(config, comment_shaped(nodes), group.device)
-    assert isinstance(model, TNCN)
-    return Trainer(config, model, model.new_history(group.device), new_optimizer(config, model, group), group)
+    forms = Forms(config.engine, group, print)
+    return replica.new_trainer(config, model, model.new_history(group.device), group, forms)
 
 
 def fill(trainer: Trainer) -> Trainer:
@@ -56,7 +57,7 @@ def fill(trainer: Trainer) -> Trainer:
     trainer.history.memory.vectors[:-1].uniform_(-1, 1)
     trainer.history.neighbors.ids[:-1].random_(trainer.model.info.num_nodes)
     trainer.history.neighbors.times.random_(10**6)
-    trainer.pending.gap[:-1] = 1
+    trainer.history.pending.gap[:-1] = 1
     return trainer
 
 

@@ -102,7 +102,7 @@ def memories(encoder, batches, nodes):
 def tncn_score(model, memory, last, rows, u, v):
     """The paper's model for one pair, with PyG's layer and one MLP over all blocks."""
     encoder, head = model.encoder, model.head
-    conv, vectors = transformer_conv(encoder.attention), torch.cat([memory, encoder.node_features[:-1]], 1)
+    conv, vectors = transformer_conv(encoder.attention), torch.cat([memory, encoder.features.nodes[:-1]], 1)
 
     def embed(node):
         edges = [
@@ -112,7 +112,7 @@ def tncn_score(model, memory, last, rows, u, v):
         return conv(vectors, index, torch.stack(edges) if edges else torch.zeros(0, conv.edge_dim))[node]
 
     parts = [embed(u) * embed(v)]
-    for hop, layer in zip(model.blocks, head.by_block, strict=True):
+    for hop, layer in zip(model.common_neighbors.blocks, head.by_block, strict=True):
         found = common_neighbors(rows, u, v, hop).items()
         terms = (weight * (embed(node) if 0 in hop else vectors[node]) for node, weight in found)
         parts.append(sum(terms, torch.zeros(layer.in_features)))

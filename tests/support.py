@@ -4,6 +4,7 @@ import multiprocessing
 import os
 import pickle
 import tempfile
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -13,9 +14,9 @@ import torch
 import tncn_dist
 from tncn_dist.config.loading import load_config
 from tncn_dist.data.events import Events, StreamInfo
+from tncn_dist.engine import replica
 from tncn_dist.engine.group import Group
-from tncn_dist.engine.optimizer import FlatAdam, betas
-from tncn_dist.engine.training import Trainer
+from tncn_dist.engine.program import Forms
 from tncn_dist.model.build import build_model
 
 CPU = torch.device("cpu")
@@ -64,16 +65,15 @@ def model_after(config, info, events, size=20):
         )
     history = model.new_history(CPU)
     for some in batches(events, size):
-        model.observe(history.open(some))
+        history.add(some)
     return model, history
 
 
-def new_trainer(config, info, group=None):
+def new_trainer(config, info, group=None, warn=warnings.warn):
     group = group or Group(CPU)
     model = build_model(config, info, group.device)
-    return Trainer(
-        config, model, model.new_history(group.device), FlatAdam(model, group, betas(config.train)), group
-    )
+    forms = Forms(config.engine, group, warn)
+    return replica.new_trainer(config, model, model.new_history(group.device), group, forms)
 
 
 def as_table(events):

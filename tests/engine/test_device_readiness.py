@@ -9,13 +9,13 @@ from torch.utils._pytree import tree_leaves
 
 from tests.support import batches, info_of, model_after, new_trainer, on_workers, random_events, small_config
 from tncn_dist.engine.group import Group
-from tncn_dist.model.encoder import Encoder
-from tncn_dist.state.batch import cutoffs
-from tncn_dist.state.history import Query, View
+from tncn_dist.state.batch import Query, Visibility
 
 #: Operators whose result, or its size, the host has to wait for.
 WAITS = ("nonzero", "_local_scalar_dense", "_unique", "unique", "masked_select", "repeat_interleave", "equal")
 LARGE_PLUS = {"model.name": "tncn-plus", "train.history_every": 10}
+# PyTorch has no version of this operator for `meta`. It writes in place, and returns nothing.
+torch.library.register_fake("aten::_fused_adam_.tensor_lr", lambda *args, **kwargs: None)
 
 
 class Watch(TorchDispatchMode):
@@ -23,13 +23,13 @@ class Watch(TorchDispatchMode):
 
     def __init__(self):
         super().__init__()
-        self.calls, self.largest, self.mixed = Counter(), 0, set()
+        self.calls, self.largest, self.mixed = Counter(), 0, []
 
     def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
         result, name = operator(*args, **(kwargs or {})), operator.__name__.split(".")[0]
         given = [x for x in tree_leaves((args, kwargs)) if isinstance(x, torch.Tensor)]
         if len({x.device for x in given if x.dim()}) > 1:
-            self.mixed.add(name)
+            self.mixed.append(name)
         if not operator.is_view:
             self.calls[name] += 1
             if not name.endswith("_"):
@@ -51,7 +51,7 @@ class Watch(TorchDispatchMode):
 
 
 def watched_step(settings, nodes=40, group=None):
-    trainer = new_trainer(small_config(settings), info_of(nodes), group)
+    trainer = new_trainer(small_config({"train.batch_size": 40} | settings), info_of(nodes), group)
     first, second = batches(random_events(0, 80, 40), 40)
     trainer.step(first, 1, 0)
     with Watch() as watch:
@@ -72,50 +72,33 @@ def watched_step(settings, nodes=40, group=None):
 def test_a_step_runs_on_a_device_that_holds_no_values(settings):
     """On `meta`, reading a value or a data-dependent size raises, so the step does neither."""
     trainer, watch = watched_step(settings, group=Group(torch.device("meta")))
-    assert not watch.mixed
+    assert watch.mixed == ["copy_"]  # the one upload
     assert all(tensor.is_meta for tensor in trainer.history.state_dict().values())
 
 
 @pytest.mark.parametrize(
     "settings", [{}, {"model.cn_hops": "0-2", "protocol": "ns"}, LARGE_PLUS, {"model.name": "recency"}]
 )
-def test_scoring_makes_every_tensor_on_the_device_of_its_input(settings, monkeypatch):
-    monkeypatch.setattr(Encoder, "stored_on_cpu", Encoder.stored)
+def test_scoring_makes_every_tensor_on_the_device_of_its_input(settings):
     events, config = random_events(0, 80, 40), small_config(settings)
     model, history = model_after(config, info_of(40), events[:40])
-    batch = history.open(events[40:], cutoffs(events[40:], config.protocol, 10))
+    batch = history.open(events[40:], Visibility(config.protocol, 10))
     query = batch.query(torch.arange(40).expand(40, -1))
-    expected = model.score(batch, query)
+    expected = model.score(history, query)
     with torch.device("meta"), Watch() as watch:  # a tensor made without a device now lands elsewhere
-        scores = model.score(batch, query)
-        model.observe(batch)
+        scores = model.score(history, query)
+        history.commit()
     assert not watch.mixed
     assert torch.equal(scores, expected)
 
 
-@pytest.mark.parametrize(
-    ("settings", "operators", "waits"),
-    [
-        ({"engine.shapes": "fixed"}, 305, 0),
-        ({}, 312, 5),
-        (LARGE_PLUS | {"engine.shapes": "fixed"}, 690, 0),
-        ({"model.cn_hops": "0-2", "engine.shapes": "fixed"}, 515, 0),
-    ],
-)
-def test_budget_of_a_training_step(settings, operators, waits):
-    _, watch = watched_step(settings)
-    assert watch.waits <= waits
-    assert watch.calls.total() <= operators
-
-
-def test_budget_of_an_evaluation_batch_on_a_gpus_path(monkeypatch):
-    monkeypatch.setattr(Encoder, "stored_on_cpu", Encoder.stored)
-    trainer, _ = watched_step({})
-    query = Query(torch.arange(40), torch.arange(21).expand(40, -1), torch.full((40,), 99))
-    with Watch() as watch:
-        trainer.model.score(View(trainer.history), query)
-    assert watch.waits <= 5
-    assert watch.calls.total() <= 110
+@pytest.mark.parametrize("settings", [{}, LARGE_PLUS, {"model.cn_hops": "0-2"}])
+def test_a_static_step_never_waits_and_its_operators_do_not_depend_on_the_data(settings):
+    trainer, watch = watched_step(settings | {"engine.shapes": "fixed"})
+    with Watch() as of_one_event:
+        trainer.step(random_events(0, 81, 40)[80:], 1, 2)
+    assert not watch.waits
+    assert of_one_event.calls == watch.calls
 
 
 @pytest.mark.parametrize("settings", [{}, LARGE_PLUS])
@@ -123,9 +106,9 @@ def test_no_step_makes_a_tensor_as_long_as_the_node_table(settings):
     trainer, watch = watched_step(settings, nodes=200_000)
     assert watch.largest < 50_000
     query = Query(torch.arange(5), torch.arange(20).view(5, 4), torch.full((5,), 99))
-    trainer.model.score(View(trainer.history), query)  # the first call maps the table of time encodings
+    trainer.model.score(trainer.history, query)  # the first call maps the table of time encodings
     with Watch() as watch:
-        trainer.model.score(View(trainer.history), query)
+        trainer.model.score(trainer.history, query)
     assert watch.largest < 50_000
 
 

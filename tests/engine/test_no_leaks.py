@@ -7,7 +7,8 @@ import torch
 import tncn_dist
 from tests.support import SMALL, batches, info_of, make_shards, new_trainer, random_events, small_config
 from tncn_dist.data.events import Events
-from tncn_dist.state.batch import cutoffs
+from tncn_dist.state.batch import Visibility
+from tncn_dist.state.keyed import Noise
 
 NODES, PAST, BLOCK = 15, 120, 10
 MODELS = [
@@ -20,11 +21,11 @@ MODELS = [
 
 def scores(trainer, events, row, training):
     """Of every destination, for the source and time of one event of the batch."""
-    batch = trainer.history.open(events, cutoffs(events, trainer.config.protocol, BLOCK))
+    batch = trainer.history.open(events, Visibility(trainer.config.protocol, BLOCK))
     query = batch.query(torch.arange(NODES).expand(len(events), -1))
     if training:
-        return trainer.model(batch, query, trainer.pending, 5, False)[row].detach()
-    return trainer.model.score(batch, query)[row]
+        return trainer.model(trainer.history, query, Noise(5))[row].detach()
+    return trainer.model.score(trainer.history, query)[row]
 
 
 @pytest.mark.parametrize("training", [True, False])

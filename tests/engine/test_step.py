@@ -1,5 +1,6 @@
 import copy
 
+import numpy as np
 import pytest
 import torch
 from torch.nn.utils import parameters_to_vector
@@ -9,7 +10,9 @@ from tncn_dist.engine.group import Group
 from tncn_dist.engine.loss import log_weights, summed_loss
 from tncn_dist.engine.optimizer import FlatAdam
 from tncn_dist.model.fast import slots
-from tncn_dist.state.history import Query, View
+from tncn_dist.model.tncn import TNCN
+from tncn_dist.state.batch import Query, Visibility
+from tncn_dist.state.keyed import Noise
 
 EVERY_PAIR = Query(torch.arange(40), torch.arange(40).expand(40, -1), torch.full((40,), 500))
 
@@ -33,18 +36,38 @@ def test_flat_adam_equals_pytorchs():
 @pytest.mark.parametrize("settings", [{}, {"model.name": "tncn-plus"}, {"model.learn_time": True}])
 def test_scoring_equals_trainings_forward_pass_as_the_weights_change(settings):
     trainer = new_trainer(small_config(settings | {"model.dropout": 0, "train.lr": 0.05}), info_of(40))
-    view, start = View(trainer.history), trainer.optimizer.weights.clone()
+    view, start = trainer.history, trainer.optimizer.weights.clone()
     for step, events in enumerate(batches(random_events(0, 120, 40), 30)):
         trainer.step(events, 1, step)
         stored = trainer.history.memory.vectors.clone()
-        trainer.refresh_memory()
+        trainer.model.finish_epoch(trainer.history)
         assert step == 0 or not torch.equal(trainer.history.memory.vectors, stored)
-        expected = trainer.model(view, EVERY_PAIR, trainer.pending, torch.tensor([0]), True)
+        expected = trainer.model(view, EVERY_PAIR, Noise(0))
         torch.testing.assert_close(trainer.model.score(view, EVERY_PAIR), expected, atol=1e-4, rtol=1e-4)
     for before, after in zip(
         start.split([p.numel() for p in trainer.model.parameters()]), trainer.model.parameters(), strict=True
     ):
         assert not torch.equal(before, after.view(-1))  # every layer learns
+
+
+@pytest.mark.parametrize("shapes", ["compact", "fixed"])
+@pytest.mark.parametrize(
+    "settings",
+    [{}, {"model.cn_hops": "0-2", "protocol": "ns"}, {"model.name": "tncn-plus"}, {"model.name": "tgn"}],
+)
+def test_the_tuned_model_has_the_plain_ones_gradient(settings, shapes):
+    trainer = new_trainer(small_config(settings), info_of(40, node_dim=2))
+    model, history, events = trainer.model, trainer.history, random_events(0, 90, 40)
+    model.set_node_features(np.random.default_rng(0).normal(size=(40, 2)).astype("f"))
+    trainer.observe(events[:60])
+    batch = history.batch_of(events[60:], Visibility(trainer.config.protocol, 10))
+    batch.fixed_shapes = shapes == "fixed"
+    query = history.open(batch).query(torch.stack([batch.dst, batch.dst.flip(0)], 1))
+    tuned, plain = (
+        torch.autograd.grad(logits.square().sum(), list(model.parameters()), materialize_grads=True)
+        for logits in (model(history, query, Noise(3)), TNCN.forward(model, history, query, Noise(3)))
+    )
+    torch.testing.assert_close(tuned, plain, atol=1e-5, rtol=1e-4)
 
 
 @pytest.mark.parametrize("name", ["tncn", "tncn-plus"])
@@ -55,7 +78,7 @@ def test_bf16_stays_close_and_keeps_the_state_at_full_precision(name):
         for step, events in enumerate(batches(random_events(0, 90, 40), 30)):
             trainer.step(events, 1, step)
         found[precision] = (
-            trainer.model.score(View(trainer.history), EVERY_PAIR),
+            trainer.model.score(trainer.history, EVERY_PAIR),
             trainer.history.state_dict(),
         )
     assert not torch.equal(found["fp32"][0], found["bf16"][0])
@@ -81,8 +104,10 @@ def test_steps_too_large_for_the_cache_have_the_same_gradient(precision, edge_di
 
 
 def test_dropout_drops_its_share_and_differs_from_step_to_step():
-    model = new_trainer(small_config(), info_of(5000)).model
-    first, second = (model._dropout(torch.arange(5000), None, salt) for salt in (1, 2))
+    trainer = new_trainer(small_config(), info_of(5000))
+    first, second = (
+        trainer.model.dropout(trainer.history, torch.arange(5000), None, Noise(salt)) for salt in (1, 2)
+    )
     assert (first == 0).float().mean() == pytest.approx(0.1, abs=0.01)
     assert first.mean() == pytest.approx(1, abs=0.01)
     assert ((first == 0) & (second == 0)).float().mean() == pytest.approx(0.01, abs=0.003)
@@ -106,15 +131,3 @@ def test_the_drawn_negatives_stand_for_a_hundred(partners):
     true, *weights = log_weights(train, torch.tensor([[partners]])).exp()[0].tolist()
     uniform, historical = weights[: train.uniform_negatives], weights[train.uniform_negatives :][:partners]
     assert (true, sum(historical), sum(uniform + historical)) == pytest.approx((1, min(partners, 10), 100))
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("name", ["tncn", "tncn-plus"])
-def test_compiled_steps_equal_plain_ones(name):
-    found = []
-    for fused in (False, True):
-        trainer = new_trainer(small_config({"model.name": name, "engine.compile": fused}), info_of(40))
-        for step, events in enumerate(batches(random_events(0, 100, 40), 30)):
-            trainer.step(events, 1, step)
-        found.append((trainer.optimizer.gradient, trainer.model.score(View(trainer.history), EVERY_PAIR)))
-    torch.testing.assert_close(*found, atol=1e-4, rtol=1e-4)

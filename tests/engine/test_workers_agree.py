@@ -17,6 +17,7 @@ CASES = {
         "model.name": "tncn-plus",
         "model.cn_hops": "0-2",
         "engine.shapes": "fixed",
+        "train.batch_size": 41,
         "train.history_every": 10,
     },
 }

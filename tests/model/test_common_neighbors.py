@@ -11,9 +11,9 @@ from tests.support import info_of, model_after, random_events, small_config
 from tncn_dist.data.events import Events
 from tncn_dist.errors import UserError
 from tncn_dist.model import common_neighbors
-from tncn_dist.model.common_neighbors import SHARED, Entries, Pairs
+from tncn_dist.model.common_neighbors import SHARED, NodeWeights, Pairs
 from tncn_dist.model.fast import sparse_backend
-from tncn_dist.state.batch import cutoffs
+from tncn_dist.state.batch import Query, Visibility
 
 HOPS = (*itertools.product(range(4), repeat=2), SHARED)
 no_extra = pytest.mark.skipif(not importlib.util.find_spec("torch_sparse"), reason="run `make torch-sparse`")
@@ -24,14 +24,8 @@ BACKENDS = [
 ]
 
 
-def pairs_of(view, src, dst, cutoff, nodes):
-    per_pair = None if cutoff is None else cutoff.repeat_interleave(dst.shape[1])
-    dst_rows = view.neighbors(dst.reshape(-1), per_pair).view(*dst.shape, -1)
-    return Pairs(src.int(), dst.int(), view.neighbors(src, cutoff), dst_rows, cutoff, view.neighbors, nodes)
-
-
 def weights_of(block, hop, pair, u, v):
-    if not isinstance(block, Entries):
+    if not isinstance(block, NodeWeights):
         return +Counter({u if hop[0] == 0 else v: int(block[pair])})
     assert (block.row.diff() >= 0).all() and (block.weight >= 0).all()
     found = Counter()
@@ -56,12 +50,12 @@ def weights_of(block, hop, pair, u, v):
 def test_every_hop_pair_equals_enumeration(extract, fixed, seed, nodes, past, protocol):
     events = random_events(seed, past + 10, nodes)
     _, history = model_after(small_config(), info_of(nodes), events[:past])
-    batch = history.open(events[past:], cutoffs(events[past:], protocol, 10))
-    src, cutoff = batch.window.src, batch.window.cutoff
+    batch = history.open(events[past:], Visibility(protocol))
+    src = batch.src
     others = torch.tensor(np.random.default_rng(seed).integers(0, nodes, (10, 2)))
-    dst = torch.cat([batch.window.dst[:, None], src[:, None], others], 1)
+    dst = torch.cat([batch.dst[:, None], src[:, None], others], 1)
 
-    blocks = extract(pairs_of(batch, src, dst, cutoff, nodes), HOPS, fixed)
+    blocks = extract(Pairs.of(history, batch.query(dst)), HOPS, fixed)
 
     filled = set()
     for event, column in itertools.product(range(10), range(4)):
@@ -84,7 +78,7 @@ def test_worked_example_with_a_shared_node_and_a_repeated_source(extract, fixed)
     src, dst = np.array([[0, 0, 0, 1, 2], [1, 2, 2, 2, 3]])
     events = Events(np.arange(5), src, dst, np.arange(5), np.zeros((5, 2), "f"))
     _, history = model_after(small_config(), info_of(4), events)
-    pairs = pairs_of(history.open(events), torch.tensor([0, 0]), torch.tensor([[1], [1]]), None, 4)
+    pairs = Pairs.of(history, Query(torch.tensor([0, 0]), torch.tensor([[1], [1]]), torch.tensor([5, 5])))
     expected = {
         (0, 1): {0: 1},
         (1, 1): {2: 2},

@@ -3,27 +3,30 @@ import torch
 
 from tests import oracles
 from tests.support import info_of
-from tncn_dist.model.attention import RowAttention
+from tncn_dist.model.fast.attention import attend
 from tncn_dist.model.fast.slots import Dense, InTable
-from tncn_dist.model.memory_cell import MemoryCell
 from tncn_dist.model.time_encoding import FixedCosine, LearnedCosine, LogAge
+from tncn_dist.model.tncn import MemoryCell, NeighborAttention
 
 
 @pytest.mark.parametrize(("seed", "heads", "width"), [(0, 2, 5), (1, 1, 1), (2, 3, 10)])
 def test_attention_and_its_gradient_equal_transformer_conv(seed, heads, width):
     torch.manual_seed(seed)
-    attention = RowAttention(7, 4, 6 * heads, heads)
+    attention = NeighborAttention(7, 4, 6 * heads, heads)
     conv = oracles.transformer_conv(attention)
     x, edges, ids = torch.randn(9, 7), torch.randn(9, width, 4), torch.randint(9, (9, width))
     filled = torch.arange(width) < torch.tensor([0, width, *torch.randint(width + 1, (7,))])[:, None]
 
-    fast = attention(attention.centre(x), [Dense(torch.cat([x[ids], edges], 2))], filled)
+    fast = attend(attention, attention.centre(x), [Dense(torch.cat([x[ids], edges], 2))], filled)
     plain = conv(x, torch.stack([ids[filled], filled.nonzero()[:, 0]]), edges[filled])
 
     torch.testing.assert_close(fast, plain)
+    torch.testing.assert_close(attention(x, x[ids], edges, filled), plain)
     with torch.no_grad():
         mapped = InTable(attention.key(x), x @ attention.value.weight.T, ids.int(), heads, 7)
-        torch.testing.assert_close(attention(attention.centre(x), [mapped, Dense(edges)], filled), plain)
+        torch.testing.assert_close(
+            attend(attention, attention.centre(x), [mapped, Dense(edges)], filled), plain
+        )
     fast.square().sum().backward()
     plain.square().sum().backward()
     for ours, theirs in [

@@ -10,7 +10,7 @@ from tncn_dist.config.loading import load_config
 from tncn_dist.data.storage import Folder
 from tncn_dist.model.fast import projections
 from tncn_dist.runs import tensor_file
-from tncn_dist.state.history import Query, View
+from tncn_dist.state.batch import Query
 
 NODES = 400
 EVENTS = random_events(0, 1200, NODES)
@@ -19,8 +19,8 @@ QUERY = Query(torch.arange(20), torch.arange(NODES).expand(20, -1), torch.full((
 
 def afresh(model, history):
     other = copy.deepcopy(model)
-    other.encoder.projections = projections.Projections()
-    return other.score(View(history), QUERY)
+    other.projections = projections.Projections()
+    return other.score(history, QUERY)
 
 
 @pytest.mark.parametrize(("size", "every"), [(1, 1), (3, 2), (200, 1)])
@@ -28,20 +28,19 @@ def test_rows_mapped_batch_by_batch_have_the_bits_of_rows_mapped_at_once(size, e
     model, history = model_after(load_config([], {}), info_of(NODES), EVENTS[:400])
     for number, events in enumerate(batches(EVENTS[400 : 400 + 4 * size], size)):
         if number % every == 0:
-            assert torch.equal(model.score(View(history), QUERY), afresh(model, history))
-        model.observe(history.open(events))
+            assert torch.equal(model.score(history, QUERY), afresh(model, history))
+        history.add(events)
 
 
 def test_only_the_rows_that_a_batch_wrote_are_mapped_again():
     model, history = model_after(small_config(), info_of(NODES), EVENTS[:400])
-    model.score(View(history), QUERY)
+    model.score(history, QUERY)
     with torch.inference_mode():
-        model.encoder.projections.keys.fill_(7)
-    batch = history.open(EVENTS[400:420])
-    model.observe(batch)
-    model.score(View(history), QUERY)
-    mapped = (model.encoder.projections.keys != 7).any(1).nonzero().view(-1)
-    assert set(mapped.tolist()) == {0, *batch.window.nodes.keys.tolist()}
+        model.projections.keys.fill_(7)
+    history.add(EVENTS[400:420])
+    model.score(history, QUERY)
+    mapped = (model.projections.keys != 7).any(1).nonzero().view(-1)
+    assert set(mapped.tolist()) == {0, *EVENTS.src[400:420], *EVENTS.dst[400:420]}
 
 
 def load_memory(model, history, folder):
@@ -52,7 +51,7 @@ def load_memory(model, history, folder):
 CHANGES = {
     "memory": lambda model, history, _: history.memory.vectors[3:9].mul_(2),
     "a checkpoint": load_memory,
-    "features": lambda model, history, _: model.encoder.node_features.add_(1),
+    "features": lambda model, history, _: model.encoder.features.nodes.add_(1),
     "key": lambda model, history, _: model.encoder.attention.key.weight.data.mul_(2),
     "value": lambda model, history, _: model.encoder.attention.value.weight.data.mul_(2),
     "bias": lambda model, history, _: model.encoder.attention.centre.bias.data.add_(1),
@@ -63,12 +62,12 @@ CHANGES = {
 @pytest.mark.parametrize("change", CHANGES)
 def test_any_other_change_is_noticed(change, then_observe, tmp_path):
     model, history = model_after(small_config(), info_of(NODES, node_dim=2), EVENTS[:400])
-    before = model.score(View(history), QUERY)
+    before = model.score(history, QUERY)
     with torch.inference_mode():
         CHANGES[change](model, history, Folder.at(tmp_path))
     if then_observe:
-        model.observe(history.open(EVENTS[400:401]))
-    after = model.score(View(history), QUERY)
+        history.add(EVENTS[400:401])
+    after = model.score(history, QUERY)
     assert torch.equal(after, afresh(model, history)) and not torch.equal(after, before)
 
 
@@ -76,18 +75,18 @@ def test_one_model_scores_two_histories():
     model, history = model_after(small_config(), info_of(NODES), EVENTS[:400])
     _, other = model_after(small_config(), info_of(NODES), EVENTS[400:800])
     for each in (history, other, history):
-        assert torch.equal(model.score(View(each), QUERY), afresh(model, each))
+        assert torch.equal(model.score(each, QUERY), afresh(model, each))
 
 
 def test_a_model_that_was_built_in_inference_mode_scores_the_same():
     model, history = model_after(small_config(), info_of(NODES), EVENTS[:400])
     with torch.inference_mode():
         frozen, its_history = model_after(small_config(), info_of(NODES), EVENTS[:400])
-    torch.testing.assert_close(frozen.score(View(its_history), QUERY), model.score(View(history), QUERY))
+    torch.testing.assert_close(frozen.score(its_history, QUERY), model.score(history, QUERY))
 
 
 def test_a_callers_autocast_does_not_reach_the_kept_tables():
     model, history = model_after(small_config(), info_of(NODES), EVENTS[:400])
     with torch.autocast("cpu", torch.bfloat16):
-        scores = model.score(View(history), QUERY)
+        scores = model.score(history, QUERY)
     assert torch.equal(scores, afresh(model, history))

@@ -7,11 +7,10 @@ import torch
 
 from tests import oracles
 from tests.support import batches, info_of, model_after, random_events, small_config
-from tncn_dist.model import head, tncn
-from tncn_dist.model.common_neighbors import Pairs
-from tncn_dist.model.encoder import Encoder
-from tncn_dist.model.fast import slots
-from tncn_dist.state.history import Query, View
+from tncn_dist.model import protocol
+from tncn_dist.model.fast import head, slots, tncn
+from tncn_dist.model.tncn import TNCN
+from tncn_dist.state.batch import Query, Visibility
 
 NODES = 30
 
@@ -31,18 +30,25 @@ def all_pairs(t, nodes=NODES):
         ({"model.name": "tgn"}, 0),
     ],
 )
-@pytest.mark.parametrize("path", ["small tables", "large tables", "a GPU's"])
-def test_scores_equal_the_plain_model(settings, node_dim, path, monkeypatch):
-    monkeypatch.setattr(tncn, "CPU_CHUNKS", (7, 160))
+@pytest.mark.parametrize(
+    "path", ["plain", "small tables", "large tables", "fixed shapes", "fixed, all nodes"]
+)
+def test_every_path_gives_the_scores_of_the_pair_by_pair_oracle(settings, node_dim, path, monkeypatch):
+    monkeypatch.setattr(tncn, "CPU_NODES", 7)
+    monkeypatch.setattr(protocol, "CPU_PAIRS", 160)
     monkeypatch.setattr(head, "CPU_TILE", 70)
     if path == "large tables":
         monkeypatch.setattr(slots, "SHARED_CACHE", 0)
-    elif path == "a GPU's":
-        monkeypatch.setattr(Encoder, "stored_on_cpu", Encoder.stored)
     events = random_events(0, 90, NODES)
     model, history = model_after(small_config(settings), info_of(NODES, node_dim=node_dim), events)
     memory, last = oracles.memories(model.encoder, batches(events, 20), NODES)
-    scores = model.score(View(history), all_pairs(events.t[-1]))
+    query = all_pairs(events.t[-1])
+    if path.startswith("fixed"):
+        batch = history.batch_of(events[-1:], Visibility("ns"))
+        batch.fixed_shapes = True
+        history.open(batch)
+        query = query._replace(cutoff=torch.zeros(NODES).long() if path == "fixed shapes" else None)
+    scores = TNCN.forward(model, history, query) if path == "plain" else model.score(history, query)
     rows = oracles.latest_events(events, 4)
     for u, v in [(0, 0), (0, 1), *np.random.default_rng(0).integers(0, NODES, (20, 2)).tolist()]:
         torch.testing.assert_close(
@@ -64,10 +70,10 @@ def test_a_score_is_the_same_alone_and_among_other_pairs(settings):
     events = random_events(1, 200, NODES)
     model, history = model_after(small_config(settings), info_of(NODES), events)
     t = events.t[-1] + 5
-    together = model.score(View(history), all_pairs(t))
+    together = model.score(history, all_pairs(t))
     assert together.unique().numel() > NODES
     for u, v in np.random.default_rng(1).integers(0, NODES, (15, 2)):
-        alone = model.score(View(history), Query(torch.tensor([u]), torch.tensor([[v]]), torch.tensor([t])))
+        alone = model.score(history, Query(torch.tensor([u]), torch.tensor([[v]]), torch.tensor([t])))
         torch.testing.assert_close(alone[0, 0], together[u, v])
 
 
@@ -82,7 +88,7 @@ def test_candidates_without_history_tie_exactly(name):
     }
     model, history = model_after(small_config(settings), info_of(700), events)
     query = Query(torch.arange(7), torch.arange(2, 700).expand(7, -1), torch.full((7,), 500))
-    unseen = model.score(View(history), query)[:, NODES:]
+    unseen = model.score(history, query)[:, NODES:]
     assert (unseen == unseen[:, :1]).all()
 
 
@@ -92,12 +98,12 @@ def test_a_neighbours_memory_reaches_the_embedding():
     rows = oracles.latest_events(events, 4)
     # One node lists the other, but not the reverse: attention along the wrong edge would show.
     u, w = next((u, w) for u in list(rows) for w, *_ in rows[u] if u not in [x for x, *_ in rows[w]])
-    before = model.score(View(history), all_pairs(100))
+    before = model.score(history, all_pairs(100))
     history.memory.vectors[w] += 1
-    assert model.score(View(history), all_pairs(100))[u, u] != before[u, u]
+    assert model.score(history, all_pairs(100))[u, u] != before[u, u]
     history.memory.vectors[w] -= 1
     history.memory.vectors[u] += 1
-    torch.testing.assert_close(model.score(View(history), all_pairs(100))[w, w], before[w, w])
+    torch.testing.assert_close(model.score(history, all_pairs(100))[w, w], before[w, w])
 
 
 def test_tncn_plus_does_not_depend_on_the_unit_of_time():
@@ -106,7 +112,7 @@ def test_tncn_plus_does_not_depend_on_the_unit_of_time():
     for factor in (1, 86_400_000):
         scaled = dataclasses.replace(events, t=events.t * factor)
         model, history = model_after(config, info_of(NODES, span=1000 * factor), scaled)
-        scores.append(model.score(View(history), all_pairs(scaled.t[-1] + 3 * factor)))
+        scores.append(model.score(history, all_pairs(scaled.t[-1] + 3 * factor)))
     torch.testing.assert_close(*scores)
 
 
@@ -118,16 +124,6 @@ def test_heuristics_equal_their_formulas(kind, weigh):
     model, history = model_after(
         small_config({"model.name": "tgn", "model.heuristic": kind}), info_of(NODES), events
     )
-    query, view, ids = all_pairs(0), View(history), history.neighbors.ids
-    pairs = Pairs(
-        query.src.int(),
-        query.candidates.int(),
-        ids[query.src],
-        ids[query.candidates],
-        None,
-        view.neighbors,
-        NODES,
-    )
     rows, degree = oracles.latest_events(events, 4), np.bincount(np.r_[events.src, events.dst])
     expected = [
         [
@@ -136,7 +132,7 @@ def test_heuristics_equal_their_formulas(kind, weigh):
         ]
         for u in range(NODES)
     ]
-    torch.testing.assert_close(model.statistics(view, query, pairs)[..., 0], torch.tensor(expected))
+    torch.testing.assert_close(model.statistics(history, all_pairs(0))[..., 0], torch.tensor(expected))
 
 
 @pytest.mark.parametrize("factor", [1, 10**6])
@@ -162,6 +158,6 @@ def test_rules_rank_as_their_definitions_say(settings, factor):
             return (of_pair.get((u, v), -1) >= oldest,)
         return (of_pair.get((u, v), -1) * (len(settings) == 1), of_destination.get(v, -1))
 
-    scores = model.score(View(history), all_pairs(events.t[-1], 14)).view(-1).tolist()
+    scores = model.score(history, all_pairs(events.t[-1], 14)).view(-1).tolist()
     keys = [expected(u, v) for u in range(14) for v in range(14)]
     assert [sorted(set(scores)).index(s) for s in scores] == [sorted(set(keys)).index(k) for k in keys]

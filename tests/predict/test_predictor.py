@@ -46,7 +46,8 @@ def test_scores_equal_the_evaluators_for_the_same_history(run, shards):
     names, model = np.array(stream.nodes()["id"].to_pylist()), tncn_dist.load(run)
     for _ in range(2):  # the second time after `observe`
         events.t[:] += 1000
-        expected, _ = evaluator.score(replica.history.open(events), negatives)
+        candidates = torch.tensor(np.stack([events.dst, padded(negatives)[:, 0]], 1))
+        expected = replica.model.score(replica.history, replica.history.open(events).query(candidates))
         t = events.t + stream.manifest.first_time
         for column, dst in ((0, events.dst), (1, padded(negatives)[:, 0])):
             pairs = pa.table({"src": names[events.src], "dst": names[dst], "time": t})
@@ -54,7 +55,7 @@ def test_scores_equal_the_evaluators_for_the_same_history(run, shards):
         assert model.score(names[events.src[3]], names[events.dst[3]], at=t[3]) == pytest.approx(
             expected[3, 0].item(), abs=1e-5
         )
-        replica.model.observe(replica.history.open(events))
+        replica.history.add(events)
         model.observe(
             pa.table(
                 {
@@ -166,7 +167,7 @@ def test_node_features_reach_a_loaded_model(tmp_path):
     before = model.score("n1", ["n2", "n3"])
     model.score("n1", "stranger", unknown="new")
     np.testing.assert_array_equal(model.score("n1", ["n2", "n3"]), before)
-    torch.nn.init.zeros_(model._model.encoder.node_features)
+    torch.nn.init.zeros_(model._model.encoder.features.nodes)
     assert (model.score("n1", ["n2", "n3"]) != before).all()
 
 

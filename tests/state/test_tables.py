@@ -7,10 +7,11 @@ import torch
 from torch_geometric.nn.models.tgn import IdentityMessage, LastAggregator, LastNeighborLoader, TGNMemory
 
 from tests import oracles
-from tests.support import CPU, batches, info_of, model_after, random_events, small_config
+from tests.support import batches, info_of, model_after, random_events, small_config
 from tncn_dist.data.events import Events
 from tncn_dist.state.activity import NEVER
-from tncn_dist.state.batch import Window
+from tncn_dist.state.batch import Visibility
+from tncn_dist.state.history import History
 from tncn_dist.state.pairs import EMPTY, STRIDE
 from tncn_dist.state.partners import PartnerSample
 
@@ -48,7 +49,7 @@ def test_memory_and_neighbours_equal_the_event_by_event_oracle(seed, size):
     memory, last = oracles.memories(model.encoder, batches(events, size), 17)
     torch.testing.assert_close(history.memory.vectors[:-1], memory)
     assert history.memory.last_update[:-1].tolist() == last
-    assert_rows(history.neighbors.rows(torch.arange(17)), oracles.latest_events(events, 4), 17)
+    assert_rows(history.neighbors.read(torch.arange(17)), oracles.latest_events(events, 4), 17)
 
 
 def test_memory_and_neighbours_equal_pyg():
@@ -94,20 +95,21 @@ def test_unix_times_one_second_apart_stay_distinct():
 def test_a_read_with_a_cutoff_sees_exactly_that_prefix(seed, size):
     events = random_events(seed, 160, 8, step=200)
     _, history = model_after(small_config(PLUS), info_of(9), events[:100], size)
-    batch, nodes, rates = history.open(events[100:]), torch.arange(9), history.pairs.rates
+    history.open(events[100:], Visibility("ns"))
+    nodes, rates = torch.arange(9), history.pairs.rates
     for cutoff in (0, 1, 17, 60):
         seen, cut = events[: 100 + cutoff], torch.tensor(cutoff)
-        assert_rows(batch.rows(nodes, cut), oracles.latest_events(seen, 4), 9)
-        assert torch.equal(batch.neighbors(nodes, cut), batch.rows(nodes, cut).ids)
-        assert batch.clock(cut) == seen.t[-1]
+        assert_rows(history.neighbors.read(nodes, cut), oracles.latest_events(seen, 4), 9)
+        assert torch.equal(history.neighbors.partners(nodes, cut), history.neighbors.read(nodes, cut).ids)
+        assert history.now(cut) == seen.t[-1]
         is_debut = np.isin(seen.index, np.unique(seen.src * 9 + seen.dst, return_index=True)[1])
         for u in range(9):
             for role, column in enumerate((seen.src, seen.dst)):
-                activity = batch.node_activity(torch.tensor(2 * u + role), cut)
+                activity = history.activity.read(torch.tensor(2 * u + role), cut)
                 assert_activity(activity, seen.t[column == u], rates, seen.t[(column == u) & is_debut])
             for v in range(9):
                 times = seen.t[(seen.src == u) & (seen.dst == v)]
-                assert_activity(batch.pair_activity(torch.tensor(u * STRIDE + v), cut), times, rates)
+                assert_activity(history.pairs.read(torch.tensor(u * STRIDE + v), cut), times, rates)
 
 
 @pytest.mark.parametrize("size", [1, 10, 400])
@@ -127,8 +129,9 @@ def test_historical_negatives_are_distinct_partners_drawn_evenly():
     events = events_of([0] * 105, [1] * 100 + [2, 3, 4, 5, 6])  # node 1 has most of the events
     drawn = Counter()
     for salt in range(40):
-        sample = PartnerSample(8, 0, CPU)
-        sample.write(Window.of(events, None, CPU), salt)
+        sample = PartnerSample(8, 0)
+        sample.salt = salt
+        History(8, {"partners": sample}).add(events)
         negatives, _ = sample.draw(torch.zeros(50).long(), torch.full((50,), 6), torch.arange(50), 2, salt)
         assert (negatives[:, 0] != negatives[:, 1]).all()
         drawn.update(negatives.view(-1).tolist())
@@ -140,9 +143,9 @@ def test_historical_negatives_are_distinct_partners_drawn_evenly():
 
 
 def test_a_lag_makes_the_newest_partners_rarer_negatives():
-    events, sample = events_of([0] * 1000, [1] * 900 + [2] * 100), PartnerSample(8, 0.5, CPU)
+    events, sample = events_of([0] * 1000, [1] * 900 + [2] * 100), PartnerSample(8, 0.5)
     for some in batches(events, 100):
-        sample.write(Window.of(some, None, CPU), 0)
+        History(8, {"partners": sample}).add(some)
     drawn, partners = sample.draw(
         torch.zeros(50).long(), torch.full((50,), 6), torch.arange(1000, 1050), 2, 0
     )

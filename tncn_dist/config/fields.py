@@ -10,6 +10,7 @@ MAX_HOP = 3
 RULES = ("edgebank", "recency")
 RULE_PAIRS = 2**27  # a rule holds little else, so it gets a larger pair table
 HOP_RANGES = {"1": "1,1", "0-1": "0,1 1,0 1,1", "0-2": "0,1 1,0 1,1 1,2 2,1 2,2"}
+Switch = bool | Literal["auto"]
 Signal = Literal["age", "pairs", "popularity", "debuts", "scaling"]
 
 
@@ -124,13 +125,18 @@ class EngineConfig:
     strategy: Literal["ddp", "deepspeed"] = "ddp"
     #: DeepSpeed's JSON config: a file, or `zero0`, `zero1` or `zero2` of `configs/`.
     deepspeed_config: str = "zero1"
-    #: Precision of the matrix products. Weights, times, stored memory and a CPU's scoring keep theirs.
-    precision: Literal["fp32", "bf16"] = "fp32"
-    #: `fixed` training steps never wait for the device; `compact` ones do less arithmetic. `auto` is
-    #: `fixed` on CUDA and with bf16.
+    #: Precision of the matrix products; `tf32` is for CUDA. Weights, times, stored memory and a CPU's scoring
+    #: keep theirs.
+    precision: Literal["fp32", "tf32", "bf16"] = "fp32"
+    #: `fixed` steps are static: one program that never waits for the device. `compact` ones do less
+    #: arithmetic. `auto` is `fixed` on CUDA, with `capture` or `compile`, and for training in bf16.
     shapes: Literal["auto", "fixed", "compact"] = "auto"
-    #: Fuse the attention layer with `torch.compile`.
-    compile: bool = False
+    #: Record the static step once and replay it, on CUDA as a CUDA graph. `auto` is true on CUDA.
+    capture: Switch = "auto"
+    #: Fuse the static step's model with `torch.compile`. `auto` is true on CUDA if there is a compiler.
+    compile: Switch = "auto"
+    #: Evaluation batches that a static step takes at once; fewer if an event has over 20 negatives.
+    eval_batches: int = 128
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from typing import Any, Literal
 
 import yaml
 
-from tncn_dist.config.fields import RULE_PAIRS, RULES, Config, features_read, parse_hops
+from tncn_dist.config.fields import RULE_PAIRS, RULES, Config, Switch, features_read, parse_hops
 from tncn_dist.errors import UserError
 
 _PACKAGE = Path(__file__).resolve().parents[1]
@@ -164,6 +164,11 @@ def _nearest(key: str) -> str:
 
 
 def _convert(key: str, value: Any, kind: Any) -> Any:
+    if kind == Switch:
+        switches = {"auto": "auto", "true": True, "on": True, "false": False, "off": False}
+        if str(value).lower() not in switches:
+            raise UserError(f"{key} is {value!r}: it must be auto, true or false")
+        return switches[str(value).lower()]
     origin, choices = typing.get_origin(kind), typing.get_args(kind)
     if origin is tuple:
         items = value if isinstance(value, list | tuple) else str(value).strip("[]").replace(",", " ").split()

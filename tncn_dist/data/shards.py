@@ -43,11 +43,14 @@ def feature_matrix(table: pa.Table, width: int) -> np.ndarray:
     return np.ascontiguousarray(column.flatten().to_numpy().reshape(-1, column.type.list_size)[:, :width])
 
 
-def padded(lists: pa.ListArray) -> np.ndarray:
-    """Ragged lists as int64 [rows, longest], filled up with -1."""
-    lengths = np.diff(lists.offsets.to_numpy())
-    matrix = np.full((len(lists), lengths.max(initial=0)), -1, np.int64)
-    matrix[np.arange(matrix.shape[1]) < lengths[:, None]] = lists.flatten().to_numpy()
+def padded(lists: pa.ListArray, width: int | None = None) -> np.ndarray:
+    """Ragged lists as int32 [rows, width], filled up with -1. The width defaults to the longest's."""
+    lengths, values = np.diff(lists.offsets.to_numpy()), lists.flatten().to_numpy()
+    width = lengths.max(initial=0) if width is None else width
+    if len(values) == len(lists) * width:
+        return values.reshape(len(lists), width)
+    matrix = np.full((len(lists), width), -1, np.int32)
+    matrix[np.arange(width) < lengths[:, None]] = values
     return matrix
 
 
@@ -79,6 +82,10 @@ class Shards:
             lambda table, _: table["negatives"].combine_chunks(),
         )
         return _batches(pieces, batch_size, pa.concat_arrays)
+
+    def most_negatives(self) -> int:
+        """The longest stored list of negatives."""
+        return int(self.manifest.summary["negatives"]["most"]) if self.manifest.negatives else 0
 
     def nodes(self) -> pa.Table:
         return pa.concat_tables([self._read(part) for part in self.manifest.nodes])

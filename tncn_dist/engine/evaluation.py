@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -18,22 +18,57 @@ from tncn_dist.engine.group import Group
 from tncn_dist.engine.negatives import uniform_negatives, with_positive
 from tncn_dist.model.protocol import LinkModel
 from tncn_dist.state import keyed
-from tncn_dist.state.batch import cutoffs
-from tncn_dist.state.history import Batch, History
+from tncn_dist.state.batch import Batch, Visibility
+from tncn_dist.state.history import History
 from tncn_dist.state.tensors import upload
 
 GROUPS = ("seen_nodes", "unseen_nodes", "seen_pairs", "new_pairs")
 NEGATIVES_KEY = keyed.key(0, "evaluation")  # the same negatives for every run, whatever its seed
 
 
+class Outcome(NamedTuple):
+    """Of scoring n events."""
+
+    sums: Tensor  #: int64 [Evaluator.SUMS]
+    finite: Tensor  #: Whether all scores were.
+    scores: Tensor  #: [n, 1 + C], with the true destination in column 0.
+
+
+def uniform_count(config: Config) -> int:
+    """Uniform negatives an event; 0 if the stored ones are used."""
+    return 1 if config.eval.metric == "ap" else config.eval.uniform_negatives
+
+
+def rank_events(
+    config: Config,
+    model: LinkModel,
+    history: History,
+    batch: Batch,
+    rows: slice,
+    stored: Tensor | None,
+    groups: Tensor,
+) -> Outcome:
+    """Rank the true destinations of some `rows` of the open batch, each for the `groups` [n, G] it is in."""
+    dst, uniform = batch.dst[rows], uniform_count(config)
+    if uniform or stored is None:
+        stored = uniform_negatives(model.info, dst, batch.index[rows], uniform, NEGATIVES_KEY)
+    candidates, real = with_positive(dst, stored)
+    scores = model.score(history, batch.query(candidates, rows))
+    if batch.fixed_shapes:
+        scores = scores.masked_fill(~groups[:, :1], 0)
+    sums = metrics.rank_sums(metrics.ranks(scores, real), groups)
+    return Outcome(sums.view(-1), scores.isfinite().all(), scores)
+
+
 class Evaluator:
     """Workers take turns to score whole batches, and each adds every batch to its own history.
 
-    Adding costs far less than scoring, and so a batch needs no collective.
+    On a CPU adding costs far less than scoring, and so a batch needs no collective.
     """
 
-    #: Length of what `step` returns: three sums for all events and for each of GROUPS.
+    #: Length of an outcome's sums: three for all events and for each of GROUPS.
     SUMS = 3 * (1 + len(GROUPS))
+    batches_a_step = 1
 
     def __init__(
         self,
@@ -48,43 +83,46 @@ class Evaluator:
         self.shards, self.span = training.shards, training.manifest.split(split)
         self.familiar = training.familiar[self.span.start - training.evaluated.start :][: len(self.span)]
         self.by_ap = config.eval.metric == "ap"
-        self.uniform = 1 if self.by_ap else config.eval.uniform_negatives
         self.scores = torch.zeros(len(self.span) * self.by_ap, 2, dtype=torch.float64, device=group.device)
 
     def batches(self, skip: int = 0) -> Iterator[tuple[Events, pa.ListArray | None]]:
-        size = self.config.eval.batch_size
-        span = self.span[skip * size :]
-        negatives = itertools.repeat(None) if self.uniform else self.shards.negatives(span, size)
+        """The events of each step, after the first `skip` evaluation batches, with their stored negatives."""
+        span = self.span[skip * self.config.eval.batch_size :]
+        size = self.config.eval.batch_size * self.batches_a_step
+        negatives = (
+            itertools.repeat(None) if uniform_count(self.config) else self.shards.negatives(span, size)
+        )
         return zip(self.shards.events(span, size), negatives, strict=False)
 
     def step(self, events: Events, stored: pa.ListArray | None) -> tuple[Tensor, Tensor] | None:
-        """If it is this worker's turn: the batch's sums, and whether all of its scores were finite."""
-        size, first = self.config.eval.batch_size, int(events.index[0]) - self.span.start
-        batch = self.history.open(events, cutoffs(events, self.config.protocol, size))
-        outcome = None
-        if first // size % self.group.size == self.group.rank:
-            scores, real = self.score(batch, stored)
-            if self.by_ap:
-                self.scores[first : first + len(events)] = scores
-            nodes, pair = self.familiar[first : first + len(events)].T
-            (groups,) = upload(
-                self.group.device, np.stack([np.ones_like(nodes), nodes, ~nodes, pair, ~pair], 1)
-            )
-            outcome = metrics.rank_sums(metrics.ranks(scores, real), groups).view(-1), scores.isfinite().all()
-        self.model.observe(batch)
-        return outcome
+        """The sums of the events that this worker scored, and whether all of their scores were finite."""
+        if self.model.training or self.history.training:
+            self.model.eval(), self.history.eval()
+        rows, outcome = self._score(events, stored, int(events.index[0]) - self.span.start)
+        if outcome is not None and self.by_ap:
+            self.scores[rows.start : rows.start + len(rows)] = outcome.scores[: len(rows)]
+        return None if outcome is None else (outcome.sums, outcome.finite)
 
-    def score(self, batch: Batch, stored: pa.ListArray | None) -> tuple[Tensor, Tensor]:
-        """Scores with the true destination in column 0, and which of the other columns are not padding."""
-        window = batch.window
-        if stored is None:
-            negatives = uniform_negatives(
-                self.shards.info, window.dst, window.index, self.uniform, NEGATIVES_KEY
-            )
-        else:
-            (negatives,) = upload(self.group.device, padded(stored))
-        candidates, real = with_positive(window.dst, negatives)
-        return self.model.score(batch, batch.query(candidates)), real
+    @torch.inference_mode()
+    def _score(self, events: Events, stored: pa.ListArray | None, first: int) -> tuple[range, Outcome | None]:
+        """Take in the events, which begin at row `first` of the split. Returns the rows that were scored."""
+        config, history, device = self.config, self.history, self.group.device
+        batch, rows, outcome = (
+            history.open(events, Visibility(config.protocol)),
+            range(first, first + len(events)),
+            None,
+        )
+        if first // config.eval.batch_size % self.group.size == self.group.rank:
+            negatives = None if stored is None else upload(device, padded(stored))[0].long()
+            (groups,) = upload(device, self._groups(rows))
+            outcome = rank_events(config, self.model, history, batch, slice(None), negatives, groups)
+        history.commit()
+        return rows, outcome
+
+    def _groups(self, rows: range) -> np.ndarray:
+        """bool [rows, 1 + GROUPS]; the first column is for all events."""
+        nodes, pair = self.familiar[rows.start : rows.start + len(rows)].T
+        return np.stack([np.ones_like(nodes), nodes, ~nodes, pair, ~pair], 1)
 
     def state_dict(self) -> dict[str, Tensor]:
         """The scores so far, of all workers. Every worker must call this."""

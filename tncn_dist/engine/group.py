@@ -2,7 +2,10 @@
 
 import contextlib
 import datetime
+import itertools
+import math
 import time
+import weakref
 from collections.abc import Callable, Iterator, Sequence
 
 import torch
@@ -16,6 +19,31 @@ class PeerError(RuntimeError):
     """Another worker died or hung. Unlike a `RunError`, a restart may cure it."""
 
 
+# The collectives of a step are operators, so that a recording of the step holds them.
+_groups: "weakref.WeakValueDictionary[int, Group]" = weakref.WeakValueDictionary()
+_operators = torch.library.Library("tncn", "FRAGMENT")
+for _name, _tensors in {
+    "all_reduce": "Tensor(a!) tensor",
+    "start_gather": "Tensor(a!) everyone, Tensor mine",
+    "finish_gather": "Tensor(a!) everyone",
+}.items():
+    _operators.define(f"{_name}(int group, {_tensors}) -> ()")
+    _operators.impl(
+        _name,
+        lambda group, *tensors, method=f"_{_name}": getattr(_groups[group], method)(*tensors),
+        "CompositeExplicitAutograd",
+    )
+MESSAGE_BYTES = 240
+
+
+def cause_of(error: BaseException) -> str:
+    """A collective's error in one line. NCCL puts what really went wrong after `Last error:`."""
+    first, *rest = str(error).strip().splitlines() or [repr(error)]
+    details = [line.strip() for line in rest if line.strip()] if "NCCL" in first else []
+    details = list(itertools.takewhile(lambda line: not line.startswith("Exception raised from"), details))
+    return " ".join([first.partition(" This is typically")[0], *details])
+
+
 class Group:
     """One worker's view of the group. With a size of one, no collective is called."""
 
@@ -25,6 +53,9 @@ class Group:
         self.bytes = 0  #: Size of the collectives' results, summed.
         self._seconds = 0.0
         self._cuda_spans: list[tuple[torch.cuda.Event, torch.cuda.Event]] = []
+        self._muted = False
+        self._gathering: dist.Work | None = None
+        _groups[id(self)] = self
 
     @classmethod
     def current(cls, device: torch.device) -> "Group":
@@ -59,13 +90,23 @@ class Group:
 
     def sum_(self, tensor: Tensor) -> None:
         if self.size > 1:
-            with self._collective(tensor):
-                dist.all_reduce(tensor)
+            torch.ops.tncn.all_reduce(id(self), tensor)
+
+    @contextlib.contextmanager
+    def muted(self) -> Iterator[None]:
+        """Inside, no other worker is met: sums stay this worker's own, and it copies its rows for theirs."""
+        before, self._muted = self._muted, True
+        try:
+            yield
+        finally:
+            self._muted = before
 
     def gather(self, values: Tensor) -> list[list[int]]:
         """Every worker's int64 vector, on the host."""
         everyone = values.new_empty(self.size * values.shape[0]) if self.size > 1 else values
-        if self.size > 1:
+        if self._muted:
+            everyone = values.repeat(self.size)
+        elif self.size > 1:
             with self._collective(everyone):
                 dist.all_gather_single(everyone, values)
         return everyone.view(self.size, -1).tolist()
@@ -74,35 +115,63 @@ class Group:
         """The value of worker 0. No worker goes on before all have asked."""
         return self.gather(torch.tensor([value], device=self.device))[0][0]
 
+    def first_message(self, message: str | None) -> str | None:
+        """The message of the first worker that has one, cut short. All must ask before any goes on."""
+        if self.size == 1:
+            return message
+        padded = (message or "").encode(errors="replace")[:MESSAGE_BYTES].ljust(MESSAGE_BYTES, b"\0")
+        rows = self.gather(torch.tensor(list(padded), device=self.device))
+        texts = (bytes(row).rstrip(b"\0").decode(errors="ignore") for row in rows)
+        return next((f"worker {rank}: {text}" for rank, text in enumerate(texts) if text), None)
+
     def gather_rows(self, shares: Sequence[Tensor], count: int) -> Callable[[], list[Tensor]]:
         """Start one all-gather of tables whose `count` rows were split by `share`; call the result to end it.
 
         The tables travel side by side as raw 32-bit words, so ids and times stay integers.
         """
-        if self.size == 1:
-            return lambda: list(shares)
-        sent = [table for table in shares if table.shape[1:].numel()]
-        words = [table.flatten(1).view(torch.int32) for table in sent]
-        widths, each = [word.shape[1] for word in words], -(-count // self.size)
-        packed = torch.cat(words, 1)
-        if packed.shape[0] < each:
-            packed = torch.cat([packed, packed.new_zeros(each - packed.shape[0], packed.shape[1])])
-        everyone = packed.new_empty(self.size * each, packed.shape[1])
-        with self._collective(everyone):
-            work = dist.all_gather_single(everyone, packed, async_op=True)
+        widths = [math.prod(share.shape[1:]) * share.itemsize // 4 for share in shares]
+        if self.size == 1 or not any(widths):
+            return lambda: [s if self.size == 1 else s.new_empty(count, *s.shape[1:]) for s in shares]
+        # Each table starts at an even word, so that one of 64-bit values can be read where it lies.
+        starts = [0, *itertools.accumulate(width + width % 2 for width in widths)]
+        each = -(-count // self.size)
+        mine = torch.zeros(each, starts[-1], dtype=torch.int32, device=self.device)
+        everyone = mine.new_empty(self.size * each, starts[-1])
+
+        def tables(words: Tensor) -> list[Tensor]:
+            return [
+                words[:, start : start + width].view(share.dtype).view(words.shape[0], *share.shape[1:])
+                if width and words.shape[0]
+                else share.new_empty(words.shape[0], *share.shape[1:])
+                for share, start, width in zip(shares, starts, widths, strict=False)
+            ]
+
+        for place, share in zip(tables(mine[: shares[0].shape[0]]), shares, strict=True):
+            place.copy_(share)
+        torch.ops.tncn.start_gather(id(self), everyone, mine)
 
         def finish() -> list[Tensor]:
-            with self._collective():
-                work.wait()
-            columns, tables = iter(everyone[:count].split(widths, 1)), []
-            for share in shares:
-                table = share.new_empty(count, *share.shape[1:])
-                if table.numel():
-                    table.flatten(1).view(torch.int32).copy_(next(columns))
-                tables.append(table)
-            return tables
+            torch.ops.tncn.finish_gather(id(self), everyone)
+            return tables(everyone[:count])
 
         return finish
+
+    def _all_reduce(self, tensor: Tensor) -> None:
+        with self._collective(tensor):
+            if not self._muted:
+                dist.all_reduce(tensor)
+
+    def _start_gather(self, everyone: Tensor, mine: Tensor) -> None:
+        with self._collective(everyone):
+            if self._muted:
+                everyone.view(self.size, *mine.shape).copy_(mine)
+            self._gathering = None if self._muted else dist.all_gather_single(everyone, mine, async_op=True)
+
+    def _finish_gather(self, everyone: Tensor) -> None:
+        with self._collective():
+            if self._gathering is not None:
+                self._gathering.wait()
+        self._gathering = None
 
     @contextlib.contextmanager
     def _collective(self, result: Tensor | None = None) -> Iterator[None]:
@@ -110,18 +179,21 @@ class Group:
             self.collectives += 1
             self.bytes += result.nbytes
         on_cuda, started = self.device.type == "cuda", time.perf_counter()
-        start = self._cuda_mark() if on_cuda else None
+        # A CUDA graph can hold no timer, so its collectives count as computing.
+        start = self._cuda_mark() if on_cuda and not torch.cuda.is_current_stream_capturing() else None
         try:
             yield
         except torch.OutOfMemoryError:
             raise
         except RuntimeError as error:
-            cause = str(error).strip().splitlines()[0].partition(" This is typically")[0]
-            raise PeerError(f"worker {self.rank} lost a peer, which died or hung: {cause}") from error
-        if start is None:
-            self._seconds += time.perf_counter() - started
-        else:
+            what = (
+                "failed in a collective" if "Last error" in str(error) else "lost a peer, which died or hung"
+            )
+            raise PeerError(f"worker {self.rank} {what}: {cause_of(error)}") from error
+        if start is not None:
             self._cuda_spans.append((start, self._cuda_mark()))
+        elif not on_cuda:
+            self._seconds += time.perf_counter() - started
 
     def _cuda_mark(self) -> torch.cuda.Event:
         event = torch.cuda.Event(enable_timing=True)

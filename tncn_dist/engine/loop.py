@@ -1,5 +1,6 @@
 """What every worker runs: epochs with validation, then the test of the best one."""
 
+from contextlib import closing
 from functools import partial
 from typing import Any
 
@@ -8,7 +9,7 @@ from tncn_dist.engine import results
 from tncn_dist.engine.checkpoints import Checkpoints, snapshot_name
 from tncn_dist.engine.evaluation import Evaluator
 from tncn_dist.engine.group import Group
-from tncn_dist.engine.messages import Channel
+from tncn_dist.engine.messages import Channel, warning
 from tncn_dist.engine.monitor import Monitor
 from tncn_dist.engine.position import Position
 from tncn_dist.engine.replica import Replica
@@ -19,7 +20,18 @@ from tncn_dist.runs.tensor_file import TensorFile
 
 def train(job: Job, group: Group, channel: Channel) -> dict[str, Any]:
     """Train from the folder's newest checkpoint, if it has one, and store the results."""
-    run, replica = Folder.at(job.out), Replica(job.data, job.config, group)
+    with _replica(job, group, channel, for_training=True) as replica:
+        return _train(job, replica, channel)
+
+
+def _replica(job: Job, group: Group, channel: Channel, for_training: bool) -> closing[Replica]:
+    return closing(
+        Replica(job.data, job.config, group, for_training, lambda text: channel.emit(warning(text)))
+    )
+
+
+def _train(job: Job, replica: Replica, channel: Channel) -> dict[str, Any]:
+    run = Folder.at(job.out)
     config, checkpoints = replica.config, Checkpoints(run, replica, channel)
     at = checkpoints.restore()
     monitor = Monitor(replica, at, channel)
@@ -47,11 +59,11 @@ def train(job: Job, group: Group, channel: Channel) -> dict[str, Any]:
         rest = replica.shards.manifest.split("test")[at.batches * config.eval.batch_size :]
         batches = replica.shards.events(rest, config.eval.batch_size)
         for events in monitor.watch(batches, config.eval.batch_size, Evaluator.SUMS, None):
-            replica.model.observe(replica.history.open(events))
+            replica.history.eval().add(events)
 
     checkpoints.save_snapshot(run / MODEL, FINAL)
     summary = results.summarise(job, replica, at, test)
-    if group.rank == 0:
+    if replica.group.rank == 0:
         results.store(run, replica, checkpoints.folder.file(snapshot_name(at.best_epoch, "trained")), summary)
     return summary
 
@@ -60,19 +72,19 @@ def train_pass(monitor: Monitor, checkpoints: Checkpoints) -> dict[str, Any]:
     replica, at = monitor.replica, monitor.at
     trainer, size = replica.trainer, replica.config.train.batch_size
     if trainer is not None and not at.batches:
-        trainer.reset()
+        replica.history.reset()
     batches = replica.training.batches(size, skip=at.batches)
     for events in monitor.watch(batches, size, 1, partial(checkpoints.save, at)):
         if len(events) and trainer is not None:
             monitor.add_loss(trainer.step(events, at.epoch, at.steps))
             at.steps += 1
         elif len(events):
-            replica.model.observe(replica.history.open(events))
+            replica.history.add(events)
         at.events += len(events)
     if not at.events:
         raise UserError("train.holdout leaves no event to train on: lower it")
     if trainer is not None:
-        trainer.refresh_memory()
+        replica.model.finish_epoch(replica.history)
     loss = None if trainer is None else monitor.mean_loss()
     return {"epoch": at.epoch, "loss": loss, "train_seconds": at.costs["seconds"], "train_costs": at.costs}
 
@@ -83,8 +95,8 @@ def evaluation_pass(monitor: Monitor, checkpoints: Checkpoints | None) -> dict[s
     if checkpoints is not None and at.batches:
         checkpoints.restore_evaluator(evaluator)
     save = None if checkpoints is None else partial(checkpoints.save, at, evaluator)
-    batches = evaluator.batches(skip=at.batches)
-    for events, negatives in monitor.watch(batches, replica.config.eval.batch_size, Evaluator.SUMS, save):
+    batches, size = evaluator.batches(skip=at.batches), replica.config.eval.batch_size
+    for events, negatives in monitor.watch(batches, size, Evaluator.SUMS, save, evaluator.batches_a_step):
         outcome = evaluator.step(events, negatives)
         if outcome is not None:
             monitor.add(*outcome)
@@ -93,11 +105,11 @@ def evaluation_pass(monitor: Monitor, checkpoints: Checkpoints | None) -> dict[s
 
 def evaluate(job: Job, group: Group, channel: Channel) -> dict[str, Any]:
     """Repeat the validation and the test of a finished run, from the state that its best epoch left."""
-    replica = Replica(job.data, job.config, group, for_training=False)
-    TensorFile(Folder.at(job.out) / MODEL, TRAINED).read_into(replica.snapshot())
-    monitor, figures = Monitor(replica, Position(epoch=0), channel), results.protocol_of(job.config)
-    figures["test"] = None
-    for split in ("val", "test") if job.config.eval.test else ("val",):
-        monitor.at.enter(split)
-        figures[split] = evaluation_pass(monitor, None)
+    with _replica(job, group, channel, for_training=False) as replica:
+        TensorFile(Folder.at(job.out) / MODEL, TRAINED).read_into(replica.snapshot())
+        monitor, figures = Monitor(replica, Position(epoch=0), channel), results.protocol_of(job.config)
+        figures["test"] = None
+        for split in ("val", "test") if job.config.eval.test else ("val",):
+            monitor.at.enter(split)
+            figures[split] = evaluation_pass(monitor, None)
     return figures

@@ -30,12 +30,15 @@ def log_weights(config: TrainConfig, partners: Tensor) -> Tensor:
     return torch.cat(columns, 1).log()
 
 
-def summed_loss(config: TrainConfig, logits: Tensor, real: Tensor) -> Tensor:
-    """The loss of each event, summed. Column 0 of `logits` is the true destination."""
+def summed_loss(config: TrainConfig, logits: Tensor, real: Tensor, counted: Tensor | None = None) -> Tensor:
+    """The loss of each event, summed over those that are `counted` [n], or over all.
+
+    Column 0 of `logits` [n, 1 + C] is the true destination, and `real` [n, C] is false for padding.
+    """
     positive, negative = logits[:, 0], logits[:, 1:]
     wrong = (F.softplus(negative) * real).sum(1) / real.sum(1).clamp(min=1)
-    binary = (F.softplus(-positive) + wrong).sum()
-    if config.loss == "bce":
-        return binary
-    margins = (negative - positive.unsqueeze(1)).masked_fill(~real, -1e4)
-    return F.softplus(margins.logsumexp(1)).sum() + CALIBRATION * binary
+    losses = F.softplus(-positive) + wrong
+    if config.loss == "softmax":
+        margins = (negative - positive.unsqueeze(1)).masked_fill(~real, -1e4)
+        losses = torch.add(F.softplus(margins.logsumexp(1)), losses, alpha=CALIBRATION)
+    return (losses if counted is None else losses * counted).sum()

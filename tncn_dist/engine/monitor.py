@@ -39,9 +39,14 @@ class Monitor:
         self._warned = False
 
     def watch(
-        self, batches: Iterator[Item], batch_size: int, sums: int, save: Callable[[], None] | None
+        self,
+        batches: Iterator[Item],
+        batch_size: int,
+        sums: int,
+        save: Callable[[], None] | None,
+        stride: int = 1,
     ) -> Iterator[Item]:
-        """Yield the phase's remaining batches. The caller gives each one's outcome to `add`."""
+        """Yield the phase's remaining steps, of `stride` batches each. Give their outcomes to `add`."""
         at, group, faults = self.at, self.group, self.replica.config.faults
         total = len(self.replica.shards.manifest.split(at.phase))
         at.sums = at.sums or [0] * sums
@@ -57,8 +62,8 @@ class Monitor:
             if item is None:
                 break
             yield item
-            at.batches += 1
-            is_due = bool(faults.checkpoint_steps) and at.batches % faults.checkpoint_steps == 0
+            at.batches += stride
+            is_due = bool(faults.checkpoint_steps) and at.batches % faults.checkpoint_steps < stride
             if at.batches < until and not is_due:
                 continue
             stop, is_late, interval = self._meet(at.batches - met)

@@ -7,7 +7,7 @@ from tncn_dist.data.events import StreamInfo
 from tncn_dist.state import keyed
 
 
-def uniform_negatives(info: StreamInfo, dst: Tensor, event: Tensor, count: int, salt: int) -> Tensor:
+def uniform_negatives(info: StreamInfo, dst: Tensor, event: Tensor, count: int, salt: keyed.Salt) -> Tensor:
     """[n, count] destinations other than `dst`, keyed by event; -1 if the stream has only one."""
     others = info.max_dst - info.min_dst
     if not others:

@@ -36,7 +36,7 @@ def betas(config: TrainConfig) -> tuple[float, float]:
 class Optimizer(Protocol):
     """Its state is Adam's moments over all weights in a row, whatever the strategy and worker count."""
 
-    def step(self, loss: Tensor, lr: float) -> None:
+    def step(self, loss: Tensor, lr: Any) -> None:
         """Apply the gradient of the sum of all workers' losses."""
 
     def state_dict(self) -> dict[str, Tensor]:
@@ -48,7 +48,7 @@ class Optimizer(Protocol):
 
 class FlatAdam:
     def __init__(self, model: nn.Module, group: Group, betas: tuple[float, float]) -> None:
-        self.group, self.parameters = group, list(model.parameters())
+        self.group, self.parameters = group, [p for p in model.parameters() if p.requires_grad]
         self.settings: dict[str, Any] = ADAM | {"beta1": betas[0], "beta2": betas[1]}
         self.weights = parameters_to_vector(self.parameters).detach()
         vector_to_parameters(self.weights, self.parameters)  # the parameters become views of it
@@ -56,8 +56,8 @@ class FlatAdam:
         self.moments = {name: torch.zeros_like(self.weights) for name in MOMENTS}
         self.steps = torch.zeros((), device=group.device)
 
-    def step(self, loss: Tensor, lr: float) -> None:
-        parts = torch.autograd.grad(loss, self.parameters)
+    def step(self, loss: Tensor, lr: float | Tensor) -> None:
+        parts = torch.autograd.grad(loss, self.parameters, materialize_grads=True)
         torch.cat([part.reshape(-1) for part in parts], out=self.gradient)
         self.group.sum_(self.gradient)
         mean, square = ([moment] for moment in self.moments.values())
@@ -69,9 +69,14 @@ class FlatAdam:
             [],
             [self.steps],
             fused=True,
+            capturable=self.weights.is_cuda,
             lr=lr,
             **self.settings,
         )
+
+    def tensors(self) -> dict[str, Tensor]:
+        """All that a step changes."""
+        return {"weights": self.weights, "steps": self.steps, **self.moments}
 
     def state_dict(self) -> dict[str, Tensor]:
         return self.moments

@@ -2,6 +2,8 @@
 
 import ctypes
 import platform
+import warnings
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -14,10 +16,13 @@ from tncn_dist.data.splits import TrainingSplit
 from tncn_dist.engine.evaluation import Evaluator
 from tncn_dist.engine.group import Group
 from tncn_dist.engine.optimizer import FlatAdam, Optimizer, betas
-from tncn_dist.engine.training import Trainer
+from tncn_dist.engine.program import Forms
+from tncn_dist.engine.static_evaluation import ScoringProgram, StaticEvaluator
+from tncn_dist.engine.training import StaticTrainer, Trainer
 from tncn_dist.model.build import build_model
-from tncn_dist.model.tncn import TNCN
+from tncn_dist.model.protocol import LinkModel
 from tncn_dist.runs.tensor_file import prefixed
+from tncn_dist.state.history import History
 
 RULE_BATCH = 20_000
 
@@ -32,7 +37,7 @@ def tune_process(threads: int) -> None:
         ctypes.CDLL(None).mallopt(most_mappings, 0)
 
 
-def new_optimizer(config: Config, model: TNCN, group: Group) -> Optimizer:
+def new_optimizer(config: Config, model: LinkModel, group: Group) -> Optimizer:
     if config.engine.strategy == "ddp":
         return FlatAdam(model, group, betas(config.train))
     from tncn_dist.engine.deepspeed_adam import DeepSpeedAdam
@@ -42,10 +47,36 @@ def new_optimizer(config: Config, model: TNCN, group: Group) -> Optimizer:
     )
 
 
+def static_phases(config: Config, model: LinkModel, device: torch.device) -> tuple[bool, bool]:
+    """Whether training, and whether evaluation, take static steps."""
+    engine = config.engine
+    if not model.static or engine.shapes != "auto":
+        return (model.static and engine.shapes == "fixed",) * 2
+    wanted = device.type != "cpu" or True in (engine.capture, engine.compile)
+    # On a CPU, bf16 builds and keeps a kernel for each new shape, which costs more than dropping saves.
+    return wanted or model.bf16, wanted
+
+
+def new_trainer(config: Config, model: LinkModel, history: History, group: Group, forms: Forms) -> Trainer:
+    optimizer = new_optimizer(config, model, group)
+    if static_phases(config, model, group.device)[0]:
+        return StaticTrainer(config, model, history, optimizer, group, forms)
+    return Trainer(config, model, history, optimizer, group)
+
+
 class Replica:
-    def __init__(self, data: str, config: Config, group: Group, for_training: bool = True) -> None:
+    def __init__(
+        self,
+        data: str,
+        config: Config,
+        group: Group,
+        for_training: bool = True,
+        warn: Callable[[str], None] = warnings.warn,
+    ) -> None:
         if config.model.name in RULES:  # a rule only has to read the training split, and once is enough
             config = with_settings(config, {"train.epochs": 1, "train.batch_size": RULE_BATCH})
+        if group.device.type == "cuda":
+            torch.set_float32_matmul_precision("high" if config.engine.precision == "tf32" else "highest")
         self.config, self.group = config, group
         self.shards = Shards(data, config.model)
         self.shards.check_present()
@@ -53,12 +84,22 @@ class Replica:
         self.model = build_model(config, self.shards.info, group.device)
         self.model.set_node_features(self.shards.node_features())
         self.history = self.model.new_history(group.device)
+        forms = Forms(config.engine, group, warn)
+        if forms.untried and not any(static_phases(config, self.model, group.device)):
+            why = (
+                "engine.shapes is compact" if self.model.static else "this model's shapes depend on its data"
+            )
+            warn(f"the steps are neither captured nor compiled, because {why}")
+        self.scoring: ScoringProgram | None = None
+        if static_phases(config, self.model, group.device)[1]:  # first, since it may move the tables
+            self.scoring = ScoringProgram(config, self.model, self.history, self.training, group, forms)
         self.trainer: Trainer | None = None
-        if for_training and isinstance(self.model, TNCN):
-            optimizer = new_optimizer(config, self.model, group)
-            self.trainer = Trainer(config, self.model, self.history, optimizer, group)
+        if for_training and any(weight.requires_grad for weight in self.model.parameters()):
+            self.trainer = new_trainer(config, self.model, self.history, group, forms)
 
     def evaluator(self, split: str) -> Evaluator:
+        if self.scoring is not None:
+            return StaticEvaluator(self.scoring, self.training, split, self.group)
         return Evaluator(self.config, self.model, self.history, self.training, split, self.group)
 
     def observe(self, events: Events) -> None:
@@ -66,8 +107,21 @@ class Replica:
         if self.trainer is not None:
             self.trainer.observe(events)
         else:
-            self.model.observe(self.history.open(events))
+            self.history.add(events)
 
     def snapshot(self) -> dict[str, Tensor]:
         """What scoring needs, as live tensors: reading a file into them restores it."""
         return prefixed(model=self.model.state_dict(), history=self.history.state_dict())
+
+    def step_forms(self) -> dict[str, str | None]:
+        """How steps ran: `compact`, or static and `eager`, `captured`, `fused` or `captured and fused`."""
+        return {
+            "train": None if self.trainer is None else self.trainer.form,
+            "eval": "compact" if self.scoring is None else str(self.scoring.program.form),
+        }
+
+    def close(self) -> None:
+        if self.trainer is not None:
+            self.trainer.close()
+        if self.scoring is not None:
+            self.scoring.program.close()

@@ -51,6 +51,7 @@ def summarise(job: Job, replica: Replica, at: Position, test: dict[str, Any] | N
         },
         "workers": replica.group.size,
         "device": replica.group.device.type,
+        "step": replica.step_forms(),
         "config": dataclasses.asdict(job.config),
         "versions": versions,
     }

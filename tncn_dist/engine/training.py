@@ -1,111 +1,174 @@
-"""One data-parallel training step, and the state that only training needs."""
+"""One data-parallel training step."""
 
+from typing import NamedTuple
+
+import numpy as np
 import torch
 from torch import Tensor
 
 from tncn_dist.config.fields import Config
 from tncn_dist.data.events import Events
 from tncn_dist.engine.group import Group
+from tncn_dist.engine.inputs import Inputs
 from tncn_dist.engine.loss import log_weights, summed_loss
 from tncn_dist.engine.negatives import uniform_negatives, with_positive
-from tncn_dist.engine.optimizer import Optimizer, learning_rate
-from tncn_dist.model.tncn import TNCN
+from tncn_dist.engine.optimizer import FlatAdam, Optimizer, learning_rate
+from tncn_dist.engine.program import Forms, StaticProgram
+from tncn_dist.model.protocol import LinkModel
+from tncn_dist.runs.tensor_file import prefixed
 from tncn_dist.state import keyed
-from tncn_dist.state.batch import cutoffs
-from tncn_dist.state.history import Batch, History
-from tncn_dist.state.memory import Messages, PendingMessages
-from tncn_dist.state.neighbors import Rows
+from tncn_dist.state.batch import Batch, Visibility
+from tncn_dist.state.history import History
 from tncn_dist.state.partners import PartnerSample
-from tncn_dist.state.tensors import positions
 
-REFRESH_NODES = 8192
+
+class Salts(NamedTuple):
+    """Of a step's random draws. The model's changes with each step, and the others with each epoch."""
+
+    uniform: keyed.Salt
+    historical: keyed.Salt
+    partners: keyed.Salt
+    model: keyed.Salt
+
+    @classmethod
+    def of(cls, seed: int, epoch: int, events: Events) -> "Salts":
+        (model,) = keyed.draw(keyed.key(seed, "dropout", epoch), events.index[:1]).tolist()
+        return cls._make([*(keyed.key(seed, use, epoch) for use in cls._fields[:-1]), model])
 
 
 class Trainer:
-    def __init__(
-        self, config: Config, model: TNCN, history: History, optimizer: Optimizer, group: Group
-    ) -> None:
-        self.config, self.model, self.history, self.optimizer, self.group = (
-            config,
-            model,
-            history,
-            optimizer,
-            group,
-        )
-        info, device, shapes = model.info, group.device, config.engine.shapes
-        # On a CPU, bf16 builds and keeps a kernel for each new shape, which costs more than dropping saves.
-        self.fixed_shapes = shapes == "fixed" or (shapes == "auto" and (device.type != "cpu" or model.bf16))
-        self.steps_an_epoch = -(-info.train_events // config.train.batch_size)
-        self.pending = PendingMessages(info.num_nodes, config.model.memory_dim, info.edge_dim, device)
-        self.partners: PartnerSample | None = None
-        self.tables = torch.nn.ModuleDict({"pending": self.pending})
-        if config.train.historical_negatives:
-            self.partners = PartnerSample(info.num_nodes, config.train.historical_lag, device)
-            self.tables["partners"] = self.partners
+    """Takes compact steps, whose shapes follow the batch. `StaticTrainer` runs this code in fixed ones."""
 
-    def reset(self) -> None:
-        """Forget the stream, as at the start of each epoch."""
-        for table in (self.history, self.pending, self.partners):
-            if table is not None:
-                table.reset()
+    form = "compact"
+
+    def __init__(
+        self, config: Config, model: LinkModel, history: History, optimizer: Optimizer, group: Group
+    ) -> None:
+        self.config, self.model, self.history = config, model, history
+        self.optimizer, self.group = optimizer, group
+        self.steps_an_epoch = -(-model.info.train_events // config.train.batch_size)
+        self.visibility = Visibility(config.protocol, config.train.history_every)
+        self.partners: PartnerSample | None = None
+        with torch.device(group.device):
+            history.add_training_tables(model.training_tables())
+            if config.train.historical_negatives:
+                self.partners = PartnerSample(model.info.num_nodes, config.train.historical_lag)
+                history.add_training_tables({"partners": self.partners})
+        self.tables = torch.nn.ModuleDict(history.training_tables)
 
     def step(self, events: Events, epoch: int, step: int) -> Tensor:
         """Train on a global batch, and return the summed loss of this worker's slice."""
-        config, group, history = self.config, self.group, self.history
-        cutoff = cutoffs(events, config.protocol, config.train.history_every or config.train.batch_size)
-        batch = history.open(events, cutoff)
-
-        # Each touched node has one owner, which computes its new rows. They travel during the step.
-        touched = batch.window.nodes.keys
-        owned = group.share(touched.shape[0])
-        with torch.no_grad(), self.model.autocast(group.device):
-            messages = history.memory.messages(batch.window)
-            memory = self.model.encoder.remember(Messages(*(column[owned] for column in messages)))
-        arrival = group.gather_rows([memory, *batch.new_rows(owned)], touched.shape[0])
-
-        (salt,) = keyed.draw(keyed.key(config.seed, "dropout", epoch), events.index[:1]).tolist()
-        loss = self.loss(batch, group.share(len(events)), epoch, salt)
-        self.optimizer.step(loss / len(events), learning_rate(config.train, step, self.steps_an_epoch))
-
-        memory, *rows = arrival()
-        batch.commit(memory, Rows(*rows))
-        self._note(batch, messages, epoch)
-        return loss.detach()
+        if not (self.model.training and self.history.training):
+            self.model.train(), self.history.train()
+        rate = learning_rate(self.config.train, step, self.steps_an_epoch)
+        return self._take_step(events, Salts.of(self.config.seed, epoch, events), rate)
 
     def observe(self, events: Events) -> None:
-        """Advance the state as `step` does, without learning. Benchmarks skip through a stream with it."""
-        batch = self.history.open(events)
-        self._note(batch, self.history.memory.messages(batch.window), epoch=1)
-        self.model.observe(batch)
-
-    def _note(self, batch: Batch, messages: Messages, epoch: int) -> None:
-        self.pending.write(batch.window.nodes.keys, messages)
+        """Advance the tables as `step` does, without learning. Benchmarks skip through a stream with it."""
         if self.partners is not None:
-            self.partners.write(batch.window, keyed.key(self.config.seed, "partners", epoch))
+            self.partners.salt = Salts.of(self.config.seed, 1, events).partners
+        self.history.train().add(events)
 
-    def loss(self, batch: Batch, mine: slice, epoch: int, dropout_salt: int) -> Tensor:
+    def close(self) -> None:
+        """Release what a process group's end would wait for."""
+
+    def loss(self, batch: Batch, mine: slice, salts: Salts) -> Tensor:
+        """Summed over the real events among the rows `mine` of the open batch."""
         if mine.start == mine.stop:  # an idle worker still needs a gradient, of zeros, for every weight
-            return self.loss(batch, slice(0, 1), epoch, dropout_salt) * 0
-        train, seed, window = self.config.train, self.config.seed, batch.window
-        src, dst, event = window.src[mine], window.dst[mine], window.index[mine]
-        salt = keyed.key(seed, "uniform", epoch)
-        negatives = uniform_negatives(self.model.info, dst, event, train.uniform_negatives, salt)
+            return self.loss(batch, slice(0, 1), salts) * 0
+        train, noise = self.config.train, keyed.Noise(salts.model)
+        src, dst, event = batch.src[mine], batch.dst[mine], batch.index[mine]
+        negatives = uniform_negatives(self.model.info, dst, event, train.uniform_negatives, salts.uniform)
         weights = None
         if self.partners is not None:
-            salt = keyed.key(seed, "historical", epoch)
-            past, partners = self.partners.draw(src, dst, event, train.historical_negatives, salt)
+            past, partners = self.partners.draw(src, dst, event, train.historical_negatives, salts.historical)
             negatives = torch.cat([negatives, past], 1)
             weights = log_weights(train, partners) if train.rank_among and train.loss == "softmax" else None
         candidates, real = with_positive(dst, negatives)
-        logits = self.model(
-            batch, batch.query(candidates, mine), self.pending, dropout_salt, self.fixed_shapes
-        )
-        return summed_loss(train, logits if weights is None else logits + weights, real)
-
-    @torch.no_grad()
-    def refresh_memory(self) -> None:
-        """Replay every node's last message with the final weights, as training did for its end points."""
-        vectors = self.history.memory.vectors
         with self.model.autocast(self.group.device):
-            for nodes in positions(vectors).split(REFRESH_NODES):
-                vectors.index_copy_(0, nodes, self.model.encoder.replay(self.pending.read(nodes)))
+            logits = self.model(self.history, batch.query(candidates, mine), noise).float()
+            extra = self.model.extra_loss(self.history, batch, mine, noise)
+        counted = src != batch.blank if batch.fixed_shapes else None
+        loss = summed_loss(train, logits if weights is None else logits + weights, real, counted)
+        return loss if extra is None else loss + extra
+
+    def _take_step(self, events: Events, salts: Salts, rate: float) -> Tensor:
+        return self._learn(self.history.batch_of(events, self.visibility), salts, len(events), rate)
+
+    def _learn(self, batch: Batch, salts: Salts, events: int | Tensor, rate: float | Tensor) -> Tensor:
+        history, group = self.history, self.group
+        if self.partners is not None:
+            self.partners.salt = salts.partners
+        history.open(batch)
+        # Each touched node has one owner, which computes its new rows. They travel during the step.
+        touched = batch.touched.shape[0]
+        shares = history.share(group.share(touched))
+        arrival = group.gather_rows([rows for table in shares for rows in table], touched)
+
+        loss = self.loss(batch, group.share(len(batch)), salts)
+        self.optimizer.step(loss / events, rate)
+
+        arrived = iter(arrival())
+        history.commit([[next(arrived) for _ in table] for table in shares])
+        return loss.detach()
+
+
+class StaticTrainer(Trainer):
+    """Every step is one fixed program over the same buffers. The host only fills those and starts it."""
+
+    def __init__(
+        self,
+        config: Config,
+        model: LinkModel,
+        history: History,
+        optimizer: Optimizer,
+        group: Group,
+        forms: Forms,
+    ) -> None:
+        super().__init__(config, model, history, optimizer, group)
+        info = model.info
+        self.inputs = Inputs(
+            group,
+            min(config.train.batch_size, info.train_events),
+            info.edge_dim,
+            info.num_nodes,
+            config.faults.timeout_seconds,
+            salts=((len(Salts._fields),), torch.int64),
+            scalars=((2,), torch.float32),
+        )
+        # DeepSpeed's step is Python, with state of its own that no trial could restore.
+        self.program = None
+        if isinstance(optimizer, FlatAdam):
+            self.program = StaticProgram(self.static_step, self._state, (self, "loss"), group, forms)
+        self._rate = 0.0
+
+    @property
+    def form(self) -> str:  # type: ignore[override]
+        return "eager" if self.program is None else str(self.program.form)
+
+    def static_step(self) -> tuple[Tensor]:
+        inputs = self.inputs
+        events, rate = inputs["scalars"].unbind()
+        salts = Salts(*inputs["salts"].unbind())
+        return (
+            self._learn(inputs.batch(self.visibility), salts, events, rate if self.program else self._rate),
+        )
+
+    def close(self) -> None:
+        if self.program is not None:
+            self.program.close()
+
+    def _take_step(self, events: Events, salts: Salts, rate: float) -> Tensor:
+        with self.inputs.filling(events) as arrays:
+            arrays["salts"][:], arrays["scalars"][:] = np.array(salts), (len(events), rate)
+        self._rate = rate
+        return (self.program or self.static_step)()[0].clone()
+
+    def _state(self) -> dict[str, Tensor]:
+        assert isinstance(self.optimizer, FlatAdam)
+        return prefixed(
+            history=self.history.state_dict(),
+            training=self.tables.state_dict(),
+            adam=self.optimizer.tensors(),
+            step={"inputs": self.inputs.buffer},
+        )

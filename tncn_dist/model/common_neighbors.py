@@ -2,44 +2,45 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from tncn_dist.state.tensors import count_equal, keep, positions, take
+from tncn_dist.config.fields import parse_hops
+from tncn_dist.state.batch import Query
+from tncn_dist.state.history import History
+from tncn_dist.state.tensors import count_equal, nonzero, positions, take
 
 Hop = tuple[int, int]
 #: The (2, 2) neighbours that both end points reach through one shared node, as a block of their own.
 SHARED: Hop = (-2, -2)
 
 
-def blocks_of(hops: tuple[Hop, ...]) -> tuple[Hop, ...]:
-    return (*hops, SHARED) if (2, 2) in hops else hops
+Result = TypeVar("Result")
 
 
-class Entries(NamedTuple):
+class NodeWeights(NamedTuple):
     """A sparse matrix with one row for each pair or source. Repeated entries add up."""
 
     row: Tensor  #: int64 [M]
     node: Tensor  #: int32 [M]
     weight: Tensor  #: integer [M]
 
-    def take(self, index: Tensor) -> "Entries":
-        return Entries(*(take(column, index) for column in self))
+    def take(self, index: Tensor) -> "NodeWeights":
+        return NodeWeights(*(take(column, index) for column in self))
 
-    def times(self, factor: Tensor) -> "Entries":
-        return Entries(self.row, self.node, self.weight * factor)
+    def times(self, factor: Tensor) -> "NodeWeights":
+        return NodeWeights(self.row, self.node, self.weight * factor)
 
     @staticmethod
-    def join(*parts: "Entries") -> "Entries":
-        return Entries(*(torch.cat(columns) for columns in zip(*parts, strict=True)))
+    def join(*parts: "NodeWeights") -> "NodeWeights":
+        return NodeWeights(*(torch.cat(columns) for columns in zip(*parts, strict=True)))
 
 
 #: For (0, j) and (i, 0) the only possible neighbour is an end point, so the block is a weight [P] for each
-#: pair. Any other block is `Entries` sorted by pair.
-Block = Tensor | Entries
+#: pair. Any other block is `NodeWeights` sorted by pair; with fixed shapes, equally many for each.
+Block = Tensor | NodeWeights
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,36 @@ class Pairs:
     neighbors: Callable[[Tensor, Tensor | None], Tensor]  #: The rows of any nodes [n] at cutoffs [n].
     empty: int  #: The id in an empty slot.
 
+    @classmethod
+    def of(cls, history: History, query: Query, rows: Tensor | None = None) -> "Pairs":
+        """`rows` [b, 1 + C, K] are those of each source and its candidates, if they are at hand."""
+        partners = history.neighbors.partners
+        if rows is None:
+            nodes = torch.cat([query.src.unsqueeze(1), query.candidates], 1)
+            cutoff = None if query.cutoff is None else query.cutoff.unsqueeze(1).expand_as(nodes).flatten()
+            rows = partners(nodes.flatten(), cutoff).unflatten(0, nodes.shape)
+        ends = query.src.int(), query.candidates.int(), rows[:, 0].contiguous(), rows[:, 1:].contiguous()
+        return cls(*ends, query.cutoff, partners, history.blank)
+
+
+class CommonNeighbors(nn.Module):
+    """For each pair of hops (i, j), the nodes that are i events from a source and j from its candidate.
+
+    It has no weights, and reads the history's table `neighbors`.
+    """
+
+    def __init__(self, hops: str | tuple[Hop, ...] = "0-1") -> None:
+        """`hops` is as `model.cn_hops`, or the pairs themselves."""
+        super().__init__()
+        hops = parse_hops(hops) if isinstance(hops, str) else hops
+        self.blocks = (*hops, SHARED) if (2, 2) in hops else hops
+
+    def forward(self, history: History, query: Query) -> dict[Hop, Block]:
+        if not self.blocks:
+            return {}
+        found = extract(Pairs.of(history, query), self.blocks, history.fixed_shapes)
+        return dict(zip(self.blocks, found, strict=True))
+
 
 def extract(pairs: Pairs, blocks: tuple[Hop, ...], fixed_shapes: bool) -> list[Block]:
     intersection = _Intersection(pairs, fixed_shapes)
@@ -63,7 +94,7 @@ def extract(pairs: Pairs, blocks: tuple[Hop, ...], fixed_shapes: bool) -> list[B
 class _Totals:
     """Looks up the summed weight of (row, node) in unsorted entries."""
 
-    def __init__(self, entries: Entries, stride: int) -> None:
+    def __init__(self, entries: NodeWeights, stride: int) -> None:
         self.stride = stride
         keys, order = (entries.row * stride + entries.node).sort()
         self.keys = torch.cat([keys, keys.new_full((1,), 2**62)])
@@ -77,6 +108,18 @@ class _Totals:
         return take(self.totals, first) * (take(self.keys, first) == keys)
 
 
+def _once(method: Callable[[Any], Result]) -> Callable[[Any], Result]:
+    """Keeps a method's result. `functools.cached_property` has a lock that `torch.compile` cannot follow."""
+    name = method.__name__
+
+    def remembered(self: Any) -> Result:
+        if name not in self.known:
+            self.known[name] = method(self)
+        return self.known[name]
+
+    return remembered
+
+
 class _Intersection:
     """Lists what each candidate reaches, and weighs it by how its source reaches the same node."""
 
@@ -86,7 +129,8 @@ class _Intersection:
         self.u = pairs.src.unsqueeze(1).expand_as(pairs.dst).reshape(-1)
         self.v = pairs.dst.reshape(-1)
         self.v_rows = pairs.dst_rows.flatten(0, 1)
-        self._walks: dict[tuple[bool, int], Entries] = {}
+        self.known: dict[str, Any] = {}
+        self._walks: dict[tuple[bool, int], NodeWeights] = {}
 
     def block(self, hop: Hop) -> Block:
         i, j = hop
@@ -97,57 +141,57 @@ class _Intersection:
         if hop == (0, 1):
             return count_equal(self.v_rows, self.u.unsqueeze(1)).view(-1)
         if hop == (1, 0):
-            return self._u_to_v
+            return self._u_to_v()
         if hop == (0, 2):
-            paths = self._v_paths[0]
+            paths = self._v_paths()[0]
             return self._sum(paths.times(paths.node == take(self.u, paths.row)))
         if hop == (2, 0):
-            return self._u_paths.at(positions(self.v) // self.width, self.v)
+            return self._u_paths().at(positions(self.v) // self.width, self.v)
         if hop == (1, 1):
-            return self._spread(positions(self.v), self.v_rows, self._in_u_row)[0]
+            return self._spread(positions(self.v), self.v_rows, self._in_u_row())[0]
         if hop == SHARED:
-            return self._nonzero(self._v_two.times(take(self._in_u_row.view(-1), self._v_paths[1])))
-        reached = self._v_one[0] if j == 1 else self._v_two
+            return self._nonzero(self._v_two().times(take(self._in_u_row().view(-1), self._v_paths()[1])))
+        reached = self._v_one()[0] if j == 1 else self._v_two()
         if i == 1:
             u_rows = take(self.pairs.src_rows, reached.row // self.width)
             return self._nonzero(reached.times(count_equal(u_rows, reached.node.unsqueeze(1)).view(-1)))
         return self._with_u_paths(reached)
 
-    @cached_property
+    @_once
     def _u_to_v(self) -> Tensor:
         """A[u, v], [P]."""
         return count_equal(self.pairs.src_rows, self.pairs.dst).view(-1)
 
-    @cached_property
+    @_once
     def _v_third(self) -> Tensor:
         """Which slots of v's row hold a node other than u and v, [P, K]."""
         rows = self.v_rows
         return (rows != self.u.unsqueeze(1)) & (rows != self.v.unsqueeze(1)) & (rows != self.pairs.empty)
 
-    @cached_property
+    @_once
     def _in_u_row(self) -> Tensor:
         """A[u, x] for each such slot, [P, K]."""
         counts = count_equal(self.pairs.src_rows, self.pairs.dst_rows.flatten(1))
-        return counts.view_as(self.v_rows) * self._v_third
+        return counts.view_as(self.v_rows) * self._v_third()
 
-    @cached_property
-    def _v_one(self) -> tuple[Entries, Tensor]:
+    @_once
+    def _v_one(self) -> tuple[NodeWeights, Tensor]:
         """A[v, x] for third nodes x, and the slot that each entry came from."""
-        return self._spread(positions(self.v), self.v_rows, _merged(self.v_rows) * self._v_third)
+        return self._spread(positions(self.v), self.v_rows, _merged(self.v_rows) * self._v_third())
 
-    @cached_property
-    def _v_paths(self) -> tuple[Entries, Tensor]:
+    @_once
+    def _v_paths(self) -> tuple[NodeWeights, Tensor]:
         """Paths v - w - x that do not pass through u, and the slot of w in v's row."""
-        first, slot = self._v_one
+        first, slot = self._v_one()
         paths, parent = self._step(first, self.width, start=self.v)
         return paths, take(slot, parent)
 
-    @cached_property
-    def _v_two(self) -> Entries:
-        paths = self._v_paths[0]
+    @_once
+    def _v_two(self) -> NodeWeights:
+        paths = self._v_paths()[0]
         return paths.times(paths.node != take(self.u, paths.row))
 
-    @cached_property
+    @_once
     def _u_paths(self) -> _Totals:
         """Paths u - w - x, for each source. Those through a candidate are taken off later."""
         src, rows = self.pairs.src, self.pairs.src_rows
@@ -155,12 +199,13 @@ class _Intersection:
         first, _ = self._spread(positions(src), rows, _merged(rows) * third)
         return _Totals(self._step(first, 1, start=src)[0], self.pairs.empty + 1)
 
-    def _with_u_paths(self, reached: Entries) -> Entries:
-        paths = self._u_paths.at(reached.row // self.width, reached.node)
-        hit = keep(paths * reached.weight != 0, self.fixed_shapes)
-        reached, paths = reached.take(hit), take(paths, hit)
+    def _with_u_paths(self, reached: NodeWeights) -> NodeWeights:
+        paths = self._u_paths().at(reached.row // self.width, reached.node)
+        if not self.fixed_shapes:
+            hit = nonzero(paths * reached.weight)
+            reached, paths = reached.take(hit), take(paths, hit)
         v_to_x = count_equal(take(self.v_rows, reached.row), reached.node.unsqueeze(1)).view(-1)
-        u_to_v = self._u_to_v * (self.u != self.v)
+        u_to_v = self._u_to_v() * (self.u != self.v)
         return self._nonzero(reached.times(paths - take(u_to_v, reached.row) * v_to_x))
 
     def _beyond_two(self, i: int, j: int) -> Block:
@@ -173,21 +218,21 @@ class _Intersection:
         block = self._nonzero(reached.times(whole - before * is_earlier))
         return self._sum(block) if 0 in (i, j) else block.take(block.row.argsort(stable=True))
 
-    def _walk(self, of_sources: bool, steps: int) -> Entries:
+    def _walk(self, of_sources: bool, steps: int) -> NodeWeights:
         """Rows of (A + I) ** steps."""
         if (of_sources, steps) not in self._walks:
             if steps == 0:
                 start = self.pairs.src if of_sources else self.v
-                walks = Entries(positions(start), start, torch.ones_like(start, dtype=torch.int64))
+                walks = NodeWeights(positions(start), start, torch.ones_like(start, dtype=torch.int64))
             else:
                 shorter = self._walk(of_sources, steps - 1)
-                walks = Entries.join(shorter, self._step(shorter, 1 if of_sources else self.width)[0])
+                walks = NodeWeights.join(shorter, self._step(shorter, 1 if of_sources else self.width)[0])
             self._walks[of_sources, steps] = walks
         return self._walks[of_sources, steps]
 
     def _step(
-        self, entries: Entries, rows_a_source: int, start: Tensor | None = None
-    ) -> tuple[Entries, Tensor]:
+        self, entries: NodeWeights, rows_a_source: int, start: Tensor | None = None
+    ) -> tuple[NodeWeights, Tensor]:
         """Go one event further, and say from which entry. With `start`, no node may come twice."""
         cutoff = self.pairs.cutoff
         cutoff = None if cutoff is None else take(cutoff, entries.row // rows_a_source)
@@ -198,20 +243,18 @@ class _Intersection:
         further, slot = self._spread(entries.row, rows, _merged(rows) * allowed * entries.weight.unsqueeze(1))
         return further, slot // rows.shape[1]
 
-    def _spread(self, row: Tensor, nodes: Tensor, weights: Tensor) -> tuple[Entries, Tensor]:
-        """Entries from [n, K] nodes and weights, and the flat slot of each."""
-        slot = keep(weights, self.fixed_shapes)
-        columns = (
-            take(row, slot // nodes.shape[1]),
-            take(nodes.reshape(-1), slot),
-            take(weights.view(-1), slot),
-        )
-        return Entries(*columns), slot
+    def _spread(self, row: Tensor, nodes: Tensor, weights: Tensor) -> tuple[NodeWeights, Tensor]:
+        """NodeWeights from [n, K] nodes and weights, and the flat slot of each."""
+        flat = nodes.reshape(-1), weights.view(-1)
+        if self.fixed_shapes:
+            return NodeWeights(row.unsqueeze(1).expand_as(nodes).reshape(-1), *flat), positions(flat[0])
+        slot = nonzero(weights)
+        return NodeWeights(take(row, slot // nodes.shape[1]), *(take(column, slot) for column in flat)), slot
 
-    def _nonzero(self, entries: Entries) -> Entries:
-        return entries if self.fixed_shapes else entries.take(keep(entries.weight, False))
+    def _nonzero(self, entries: NodeWeights) -> NodeWeights:
+        return entries if self.fixed_shapes else entries.take(nonzero(entries.weight))
 
-    def _sum(self, entries: Entries) -> Tensor:
+    def _sum(self, entries: NodeWeights) -> Tensor:
         return entries.weight.new_zeros(self.v.shape).index_add_(0, entries.row, entries.weight)
 
 

@@ -19,11 +19,10 @@ from tncn_dist.data.shards import feature_matrix, stream_info
 from tncn_dist.data.storage import PathLike
 from tncn_dist.errors import DataError, UserError
 from tncn_dist.model.build import build_model
-from tncn_dist.predict.growth import with_room
 from tncn_dist.predict.ids import DESTINATION, SOURCE, NodeIds
 from tncn_dist.runs.folder import FINAL, MODEL, NODES, StoredRun
 from tncn_dist.runs.tensor_file import TensorFile, prefixed
-from tncn_dist.state.history import Query, View
+from tncn_dist.state.batch import Query
 
 Id = str | int
 Time = str | int | float | datetime.date
@@ -62,7 +61,7 @@ class Predictor:
     def __init__(self, run: PathLike, device: str = "cpu") -> None:
         stored, self._device = StoredRun.open(run), _device(device)
         stored.results()
-        self._manifest, self._info = stored.manifest, stream_info(stored.manifest)
+        self._manifest, self._info = stored.manifest, stream_info(stored.manifest, stored.config.model)
         self._config = with_settings(stored.config, {"model.cn_backend": "rows", "engine.compile": False})
         folder = stored.folder / MODEL
         try:
@@ -145,7 +144,7 @@ class Predictor:
         newer = Events(np.arange(len(t)), src, dst, t, feature_matrix(table, self._info.edge_dim))
         size = self._config.eval.batch_size
         for start in range(0, len(newer), size):
-            self._model.observe(self._history.open(newer[start : start + size]))
+            self._history.add(newer[start : start + size])
 
     def _score(self, sources: list[str], destinations: list[str], t: np.ndarray, unknown: str) -> np.ndarray:
         src = self._or_blank(self._ids.numbers(sources, SOURCE, unknown), 0)
@@ -166,7 +165,7 @@ class Predictor:
         return kept[0]
 
     def _scores(self, query: Query) -> Tensor:
-        scores = self._model.score(View(self._history), query)
+        scores = self._model.score(self._history, query)
         if not scores.isfinite().all():
             raise DataError(
                 "a score is not finite: the newer events' features may be far larger than training's"
@@ -184,8 +183,9 @@ class Predictor:
 
     def _make_room(self, nodes: int) -> None:
         if nodes > self._info.num_nodes:
-            grown = with_room(self._config, self._info, self._model, self._history, nodes + nodes // 8)
-            self._info, self._model, self._history = grown
+            self._model.grow(nodes + nodes // 8)
+            self._history.grow(nodes + nodes // 8)
+            self._info = self._model.info
 
     def _time(self, at: Time | None) -> int:
         if at is None:

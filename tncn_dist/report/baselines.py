@@ -121,7 +121,7 @@ def _compute(stored: StoredRun, splits: Sequence[str], display: Display) -> dict
 def _evaluate(replica: Replica, splits: Sequence[str], display: Display) -> Record:
     for events in replica.training.batches(replica.config.train.batch_size):
         if len(events):
-            replica.model.observe(replica.history.open(events))
+            replica.observe(events)
     monitor, metrics = Monitor(replica, Position(epoch=0), DirectChannel(display.show)), {}
     for split in splits:
         monitor.at.enter(split)

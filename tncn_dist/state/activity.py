@@ -1,16 +1,17 @@
 """How often and how lately something happened, for nodes and for pairs, over all history."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from tncn_dist.data.events import Events, StreamInfo
-from tncn_dist.state.grouping import Grouping, Runs
+from tncn_dist.data.events import StreamInfo
+from tncn_dist.state.batch import Batch
+from tncn_dist.state.grouping import Groups
+from tncn_dist.state.history import History
 from tncn_dist.state.table import Table
-from tncn_dist.state.tensors import take, upload
+from tncn_dist.state.tensors import take
 
 NEVER = -1
 DECAYS = 5
@@ -40,99 +41,97 @@ class Activity(NamedTuple):
         return self.counts * ((self.times[..., 0] - t).unsqueeze(-1) * rates).clamp_(min=-30).exp_()
 
 
-@dataclass(frozen=True)
-class Trail:
-    """The activity of a batch's keys after each of their events."""
+def decayed_sums(values: Tensor, decay: Tensor, longest: int) -> Tensor:
+    """Solve sum[i] = values[i] + decay[i - 1] * sum[i - 1] along the last dimension, in place.
 
-    runs: Runs
-    event: Tensor  #: [M]
-    after: Activity  #: [M, ...]
-
-    @property
-    def final(self) -> Activity:
-        return self.after.take(self.runs.end - 1)
-
-    @property
-    def is_debut(self) -> Tensor:
-        """With one entry an event: whether each event is the first of its key. float32 [B]."""
-        is_first = (self.after.times[:, 1] == NEVER).float()
-        return torch.empty_like(is_first).index_copy_(0, self.event, is_first)
-
-    def over(self, stored: Activity, keys: Tensor, cutoff: Tensor) -> Activity:
-        """`stored`, brought up to the first `cutoff` events of the batch."""
-        end, count = self.runs.visible(keys, cutoff)
-        return self.after.take((end - 1).clamp_(min=0)).where(count > 0, stored)
-
-
-def scan_factors(t: np.ndarray, is_first: np.ndarray, rates: np.ndarray) -> np.ndarray:
-    """In round r, the decay over the 2**r entries up to each one; 0 across runs. [rounds, M, DECAYS]."""
-    gap = np.where(is_first, 0, np.diff(t, prepend=0)).astype(np.float32)
-    factors = [np.exp(-gap[:, None] * rates) * ~is_first[:, None]]
-    while factors[-1].any():
-        factors.append(factors[-1] * np.roll(factors[-1], 2 ** (len(factors) - 1), 0))
-    return np.stack(factors)[:-1]
+    Each round doubles how far back a sum reaches, up to `longest` entries. A decay of zero starts a new sum.
+    Unlike a cumulative sum on CUDA, this adds in a fixed order, so every worker gets the same bits.
+    """
+    reach = 1
+    while reach < longest:
+        values[..., reach:].add_(decay * values[..., :-reach])
+        if 2 * reach < longest:
+            decay = decay[..., reach:] * decay[..., :-reach]
+        reach *= 2
+    return values
 
 
 class ActivityTable(Table):
-    """Rows of activity. A subclass says which row a key has."""
+    """Rows of activity. A subclass adds the columns, and says which row a key has."""
 
+    sees_open_batch = True
     rates: Tensor
+    times: Tensor
+    counts: Tensor
 
-    def __init__(self, rows: int, kinds: int, info: StreamInfo, device: torch.device) -> None:
-        super().__init__(device)
-        self.times = self.column("times", (rows, 2), torch.int64, NEVER)
-        self.counts = self.column("counts", (rows, kinds * DECAYS), torch.float32)
-        self.kinds, self._rates = kinds, decay_rates(info)
-        self.register_buffer(
-            "rates", torch.from_numpy(self._rates).repeat(kinds).to(device), persistent=False
-        )
+    def __init__(self, kinds: int, info: StreamInfo) -> None:
+        super().__init__()
+        self.kinds = kinds
+        self.register_buffer("rates", torch.tensor(decay_rates(info)).repeat(kinds), persistent=False)
 
-    def read(self, keys: Tensor) -> Activity:
+    def stored(self, keys: Tensor) -> Activity:
         return Activity(self.times, self.counts).take(keys)
+
+    def read(self, keys: Tensor, cutoff: Tensor | None = None) -> Activity:
+        if cutoff is None:
+            return self.stored(keys)
+        end, count = self._groups.visible(keys, cutoff)
+        return self._after.take((end - 1).clamp_(min=0)).where(count > 0, self.stored(keys))
+
+    def is_debut(self) -> Tensor:
+        """With one entry an event: whether each event of the open batch is its key's first. float32 [B]."""
+        is_first = (self._after.times[:, 1] == NEVER).float()
+        return torch.empty_like(is_first).index_copy_(0, self._groups.event, is_first)
+
+    def _follow(self, batch: Batch, keys: Tensor, blank: int, marked: Tensor | None = None) -> None:
+        """Work out the activity of `keys` [B, entries an event] after each of their events.
+
+        The second kind of count, if there is one, is of the events that are `marked` [B] with a 1.
+        """
+        self._groups = groups = Groups(keys, blank, batch.fixed_shapes)
+        if batch.cutoff is not None:
+            groups.prepare_search()
+        t, stored = take(batch.t, groups.event), self.stored(groups.entry_keys)
+        goes_on = groups.entry_keys[1:] == groups.entry_keys[:-1]
+        decay = ((t[:-1] - t[1:]) * self.rates[:DECAYS].unsqueeze(1)).clamp_(-80, 0).exp_().mul_(goes_on)
+        counts = decay.new_ones(self.kinds, DECAYS, t.shape[0])
+        if marked is not None:
+            counts[1] = take(marked, groups.event)
+        counts = decayed_sums(counts, decay, groups.most_entries()).flatten(0, 1).T
+
+        times = torch.stack([t, stored.times[:, 0]], 1)
+        times[1:, 1] = torch.where(goes_on, t[:-1], times[1:, 1])
+        self._after = Activity(times, stored.counts_at(t, self.rates).add_(counts))
+
+    def _final(self) -> tuple[Tensor, Activity]:
+        """The open batch's keys, and their activity at its end."""
+        return self._groups.keys, self._after.take(self._groups.last)
 
     def _put(self, rows: Tensor, activity: Activity) -> None:
         self.times.index_copy_(0, rows, activity.times)
         self.counts.index_copy_(0, rows, activity.counts)
-
-    def _trail(self, grouping: Grouping, events: Events, marked: Tensor | None = None) -> Trail:
-        """The second kind of count, if there is one, is of the events that are `marked` [B] with a 1."""
-        host_t = events.t[grouping.event]
-        host_before = np.where(grouping.is_first, NEVER, np.roll(host_t, 1))
-        runs, (group, event, t, before) = grouping.to(
-            self.device, grouping.group, grouping.event, host_t, host_before
-        )
-        (factors,) = upload(self.device, scan_factors(host_t, grouping.is_first, self._rates))
-
-        # count[i] = 1 + decay[i] * count[i - 1] within each run, solved by doubling the reach.
-        counts = factors.new_ones(t.shape[0], self.kinds, DECAYS)
-        if marked is not None:
-            counts[:, 1] = take(marked, event).unsqueeze(1)
-        for doublings, factor in enumerate(factors.unsqueeze(2).unbind()):
-            reach = 2**doublings
-            counts[reach:].add_(factor[reach:] * counts[:-reach])
-
-        stored = self.read(runs.keys).take(group)
-        times = torch.stack([t, torch.maximum(before, stored.times[:, 0])], 1)
-        return Trail(runs, event, Activity(times, counts.flatten(1) + stored.counts_at(t, self.rates)))
 
 
 class NodeActivity(ActivityTable):
     """Key 2u is node u as a source, and key 2u + 1 as a destination.
 
     With `debuts`, it also counts the events that were the first of their pair: the node's new partners.
+    Those come from the table `pairs`, which must come earlier in the same history.
     """
 
-    def __init__(self, info: StreamInfo, device: torch.device, debuts: bool = False) -> None:
-        super().__init__(2 * (info.num_nodes + 1), 1 + debuts, info, device)
+    def __init__(self, info: StreamInfo, debuts: bool = False) -> None:
+        super().__init__(1 + debuts, info)
+        self.node_column("times", info.num_nodes, (2,), torch.int64, NEVER, rows_a_node=2)
+        self.node_column("counts", info.num_nodes, (self.kinds * DECAYS,), torch.float32, rows_a_node=2)
 
     @staticmethod
     def keys_of(nodes: Tensor) -> Tensor:
+        """[..., 2], each node's key as a source and as a destination."""
         return torch.arange(2, device=nodes.device).add(nodes.unsqueeze(-1), alpha=2)
 
-    def trail(self, events: Events, pairs: Trail | None) -> Trail:
-        keys = np.stack([2 * events.src, 2 * events.dst + 1], 1).ravel()
-        debuts = pairs.is_debut if pairs is not None and self.kinds > 1 else None
-        return self._trail(Grouping(keys, np.arange(len(keys)) // 2, len(events)), events, debuts)
+    def open(self, batch: Batch, history: History) -> None:
+        keys = torch.arange(2, device=batch.t.device).add(batch.ends, alpha=2).clamp_(max=2 * batch.blank)
+        self._follow(batch, keys, 2 * batch.blank, history.pairs.is_debut() if self.kinds > 1 else None)
 
-    def write(self, trail: Trail) -> None:
-        self._put(trail.runs.keys, trail.final)
+    def commit(self, batch: Batch, rows: list[Tensor]) -> None:
+        self._put(*self._final())

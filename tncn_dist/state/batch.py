@@ -1,55 +1,113 @@
-"""One batch on the device, and how much of it each of its events may see."""
+"""One batch of events on the device, and the questions that are asked about it."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from tncn_dist.data.events import Events
-from tncn_dist.state.grouping import Grouping, Runs
-from tncn_dist.state.tensors import upload
+from tncn_dist.state.grouping import Groups
+from tncn_dist.state.tensors import positions, take
 
 
-def cutoffs(events: Events, protocol: str, every: int) -> np.ndarray | None:
-    """How many of the batch's own events each event sees, or None if no event sees any.
+class Query(NamedTuple):
+    """b sources, each with C candidate destinations."""
 
-    `official` shows whole earlier blocks of `every` events. `ns` also shows every strictly earlier time.
+    src: Tensor  #: int64 [b]
+    candidates: Tensor  #: int64 [b, C]
+    t: Tensor  #: int64 [b]
+    cutoff: Tensor | None = None  #: [b], how many events of the open batch each row sees; None is none.
+
+    def rows(self, rows: slice) -> "Query":
+        cutoff = None if self.cutoff is None else self.cutoff[rows]
+        return Query(self.src[rows], self.candidates[rows], self.t[rows], cutoff)
+
+
+class Visibility(NamedTuple):
+    """How much of its own batch an event may see."""
+
+    #: `official` shows whole earlier blocks. `ns` also shows every event with a strictly earlier time.
+    protocol: str = "official"
+    #: Events a block; 0 makes the batch one block.
+    block: int = 0
+    #: Whether memory advances with each block too. If not, it waits for the end of the batch.
+    memory_advances: bool = False
+
+    def cutoffs(self, t: Tensor) -> Tensor | None:
+        """How many of the batch's events each event sees, or None if no event sees any."""
+        block = self.block or t.shape[0]
+        if self.protocol == "official" and t.shape[0] <= block:
+            return None
+        blocks = positions(t) // block * block
+        return blocks if self.protocol == "official" else torch.maximum(blocks, torch.searchsorted(t, t))
+
+
+NOTHING_VISIBLE = Visibility()
+
+
+class Incidences(Groups):
+    """The end points of a batch's events, grouped by node. A self-loop has one."""
+
+    def __init__(self, ends: Tensor, blank: int, fixed_shapes: bool) -> None:
+        keys = ends.clone()
+        keys[:, 1].masked_fill_(ends[:, 0] == ends[:, 1], blank)
+        super().__init__(keys, blank, fixed_shapes)
+        self.partner = take(ends.view(-1), self.order ^ 1)  #: [M], the other end of each.
+
+
+class Batch:
+    """B events in time order.
+
+    With `fixed_shapes`, a short batch is filled up with events from the blank node to itself, and nothing
+    that is worked out from the batch has a shape that depends on its values.
+
+    Attributes:
+        index: int64 [B], each event's number in the stream.
+        src, dst, t: int64 [B].
+        features: float32 [B, edge_dim].
+        blank: The node after the last, which never has a history.
+        cutoff: [B] or None, see `Visibility.cutoffs`.
     """
-    if protocol == "official" and len(events) <= every:
-        return None
-    blocks = np.arange(len(events)) // every * every
-    return blocks if protocol == "official" else np.maximum(blocks, np.searchsorted(events.t, events.t))
 
+    def __init__(
+        self,
+        index: Tensor,
+        src: Tensor,
+        dst: Tensor,
+        t: Tensor,
+        features: Tensor,
+        blank: int,
+        visibility: Visibility = NOTHING_VISIBLE,
+        fixed_shapes: bool = False,
+    ) -> None:
+        self.index, self.src, self.dst, self.t, self.features = index, src, dst, t, features
+        self.blank, self.visibility, self.fixed_shapes = blank, visibility, fixed_shapes
+        self.cutoff = visibility.cutoffs(t)
+        self.ends = torch.stack([src, dst], 1)
+        self._incidences: Incidences | None = None
 
-@dataclass(frozen=True)
-class Window:
-    """B events, and their M incidences: one for each end point, and one for a self-loop."""
+    def __len__(self) -> int:
+        return self.index.shape[0]
 
-    index: Tensor  #: [B]
-    src: Tensor  #: [B]
-    dst: Tensor  #: [B]
-    t: Tensor  #: [B]
-    features: Tensor  #: [B, edge_dim]
-    cutoff: Tensor | None  #: [B], see `cutoffs`.
-    nodes: Runs  #: The incidences by node.
-    partner: Tensor  #: [M], the other end of each incidence.
-    event: Tensor  #: [M], its event.
-    last_partner: Tensor  #: [G], the same for each node's latest incidence.
-    last_event: Tensor  #: [G]
+    @property
+    def is_real(self) -> Tensor:
+        """bool [B], false for padding."""
+        return self.src != self.blank
 
-    @classmethod
-    def of(cls, events: Events, cutoff: np.ndarray | None, device: torch.device) -> "Window":
-        ends = np.stack([events.src, events.dst], 1)
-        counted = np.ones(ends.shape, bool)
-        counted[:, 1] = events.src != events.dst
-        grouping = Grouping(ends[counted], np.nonzero(counted)[0], len(events))
-        partner = ends[:, ::-1][counted][grouping.order]
-        last = grouping.end - 1
-        columns = [events.index, events.src, events.dst, events.t]
-        incidences = [partner, grouping.event, partner[last], grouping.event[last]]
-        nodes, moved = grouping.to(device, *columns, *incidences, *([] if cutoff is None else [cutoff]))
-        index, src, dst, t, partners, event, last_partner, last_event = moved[:8]
-        (features,) = upload(device, events.features)
-        visible = None if cutoff is None else moved[8]
-        return cls(index, src, dst, t, features, visible, nodes, partners, event, last_partner, last_event)
+    @property
+    def incidences(self) -> Incidences:
+        if self._incidences is None:
+            self._incidences = Incidences(self.ends, self.blank, self.fixed_shapes)
+            if self.cutoff is not None:
+                self._incidences.prepare_search()
+        return self._incidences
+
+    @property
+    def touched(self) -> Tensor:
+        """The distinct nodes of the batch in increasing order, and with fixed shapes then the blank node."""
+        return self.incidences.keys
+
+    def query(self, candidates: Tensor, rows: slice = slice(None)) -> Query:
+        """Ask for `candidates` of some of the batch's own events."""
+        return Query(
+            self.src[rows], candidates, self.t[rows], None if self.cutoff is None else self.cutoff[rows]
+        )

@@ -1,54 +1,71 @@
-"""A batch's events grouped by node or by pair.
+"""A batch's events grouped by node or by pair, on the device."""
 
-The grouping is worked out on the host, which holds the batch anyway. So the device gets index tensors
-of known size, and no step has to wait for a count.
-"""
-
-from dataclasses import dataclass
-
-import numpy as np
 import torch
 from torch import Tensor
 
-from tncn_dist.state.tensors import take, upload
+from tncn_dist.state.tensors import positions, take
 
 
-class Grouping:
-    """M entries of a batch of B events, sorted by key and, within a key, by event."""
+class Groups:
+    """M entries of a batch of B events, sorted by key and, within a key, by event.
 
-    def __init__(self, keys: np.ndarray, event: np.ndarray, batch_size: int) -> None:
-        """`event` [M], the position of each entry's event in the batch, must not decrease."""
-        self.batch_size = batch_size
-        self.order = np.argsort(keys, kind="stable")
-        ordered = keys[self.order]
-        self.event = event[self.order]
-        self.is_first = np.concatenate([[True], ordered[1:] != ordered[:-1]])
-        self.start = np.flatnonzero(self.is_first)
-        self.end = np.concatenate([self.start[1:], [len(keys)]])
-        self.keys = ordered[self.start]
-        self.group = np.cumsum(self.is_first) - 1
+    Entries with the key `blank`, which is above every other, count for nothing. With fixed shapes the number
+    of groups G is the most that there could be, and the spare groups have the key `blank`.
 
-    def to(self, device: torch.device, *more: np.ndarray) -> tuple["Runs", list[Tensor]]:
-        """The grouping on the device, with further int64 arrays in the same copy."""
-        stride = self.batch_size + 1
-        coded = self.group * stride + self.event
-        keys, start, end, place, *rest = upload(device, self.keys, self.start, self.end, coded, *more)
-        return Runs(keys, start, end, place, stride), rest
+    Attributes:
+        order: [M], where each sorted entry stood before.
+        entry_keys, event: [M], each sorted entry's key and the position of its event in the batch.
+        earlier: [M], how many entries of its group come before it.
+        keys, start, end: [G]; group g owns the sorted entries [start[g], end[g]).
+        last: [G], the latest entry of each group.
+    """
 
+    def __init__(self, keys: Tensor, blank: int, fixed_shapes: bool) -> None:
+        """`keys` is [B, entries an event]."""
+        self.batch_size, each = keys.shape
+        self.blank, self.fixed_shapes = blank, fixed_shapes
+        ordered, self.order = keys.view(-1).sort(stable=True)
+        self.entry_keys, self.event = ordered, self.order if each == 1 else self.order // each
+        self._key_before = torch.cat([ordered.new_full((1,), -1), ordered])
+        group = (ordered != self._key_before[:-1]).cumsum(0)  # from 1
+        most = min(ordered.shape[0], blank)
+        count = most if fixed_shapes else int(group[-1]) - (int(ordered[-1]) == blank)
+        bounds = torch.searchsorted(group, torch.arange(count + 1, device=keys.device), right=True)
+        self.start, self.end = bounds[:-1], bounds[1:]
+        self.last = self.end - 1
+        self.keys = take(ordered, self.last)
+        if fixed_shapes:
+            self.keys.masked_fill_(self.start == self.end, blank)
+        self._group, self._bounds = group, bounds
+        self._search: tuple[Tensor, Tensor] | None = None
 
-@dataclass(frozen=True)
-class Runs:
-    """G distinct keys; key g owns the sorted entries [start[g], end[g])."""
+    @property
+    def earlier(self) -> Tensor:
+        return positions(self._group) - take(self._bounds, self._group - 1)
 
-    keys: Tensor
-    start: Tensor
-    end: Tensor
-    place: Tensor  #: [M], group * stride + event: increasing, so it can be searched.
-    stride: int
+    def most_entries(self) -> int:
+        """A bound on the size of a group, if no event has two entries with one key."""
+        return self.batch_size if self.fixed_shapes else int((self.end - self.start).max())
+
+    def prepare_search(self) -> tuple[Tensor, Tensor]:
+        """An increasing code of (key, event) for each entry, and the size of its group up to it."""
+        if self._search is None:
+            earlier = self.earlier
+            code = self.entry_keys if self._keys_are_small else positions(earlier) - earlier
+            event = self.event.masked_fill(self.entry_keys == self.blank, self.batch_size)
+            sizes = torch.cat([earlier.new_zeros(1), earlier + 1])
+            self._search = event.add_(code, alpha=self.batch_size + 1), sizes
+        return self._search
 
     def visible(self, keys: Tensor, cutoff: Tensor) -> tuple[Tensor, Tensor]:
         """For each key, its entries among the first `cutoff` events: (one past the latest, how many)."""
+        codes, sizes = self.prepare_search()
         keys = keys.long().contiguous()
-        group = torch.searchsorted(self.keys, keys).clamp_(max=self.keys.shape[0] - 1)
-        end = torch.searchsorted(self.place, group * self.stride + cutoff)
-        return end, (end - take(self.start, group)) * (take(self.keys, group) == keys)
+        code = keys if self._keys_are_small else torch.searchsorted(self.entry_keys, keys)
+        end = torch.searchsorted(codes, cutoff.add(code, alpha=self.batch_size + 1).contiguous())
+        return end, take(sizes, end) * (take(self._key_before, end) == keys)
+
+    @property
+    def _keys_are_small(self) -> bool:
+        """Whether a key and an event fit one integer. If not, the key's first entry stands for it."""
+        return (self.blank + 1) * (self.batch_size + 1) < 2**63

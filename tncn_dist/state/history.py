@@ -1,153 +1,116 @@
-"""All tables of one replica, and the view of them that a prediction is given."""
+"""All that a model knows of the past."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from tncn_dist.data.events import Events
-from tncn_dist.state.activity import Activity, NodeActivity, Trail
-from tncn_dist.state.batch import Window
-from tncn_dist.state.memory import NodeMemory
-from tncn_dist.state.neighbors import NeighborTable, Rows
-from tncn_dist.state.pairs import PairTable
+from tncn_dist.state.batch import NOTHING_VISIBLE, Batch, Visibility
 from tncn_dist.state.table import Table
-from tncn_dist.state.tensors import take
+from tncn_dist.state.tensors import take, upload
 
 
-class Query(NamedTuple):
-    """b sources, each with C candidate destinations."""
+class History(nn.Module):
+    """A model's tables, each as the attribute of its name.
 
-    src: Tensor  #: [b]
-    candidates: Tensor  #: [b, C]
-    t: Tensor  #: [b]
-    cutoff: Tensor | None = None  #: [b], how many events of the view's window each row sees.
+    `add` takes in events. To score a batch that may see part of itself, `open` it, score, and then `commit`.
 
-    def rows(self, rows: slice) -> "Query":
-        cutoff = None if self.cutoff is None else self.cutoff[rows]
-        return Query(self.src[rows], self.candidates[rows], self.t[rows], cutoff)
+    The training tables are not part of `state_dict`, and follow the stream only in `train()` mode.
+    """
 
+    clock: Tensor  #: int64 [1], the time of the latest event.
 
-class History(Table):
-    """The tables that a model needs; the others are absent."""
-
-    memory: NodeMemory
-    neighbors: NeighborTable
-    activity: NodeActivity
-    pairs: PairTable
-
-    def __init__(self, device: torch.device, **tables: Table) -> None:
-        super().__init__(device)
-        self.clock = self.column("clock", (1,), torch.int64)  # the time of the latest event
-        self.tables = tables
-        for name, table in tables.items():
+    def __init__(self, num_nodes: int, tables: Mapping[str, Table]) -> None:
+        super().__init__()
+        self.blank = num_nodes  #: The node after the last. It fills empty slots, and never has a history.
+        self.register_buffer("clock", torch.zeros(1, dtype=torch.int64))
+        self.tables = dict(tables)
+        self.training_tables: dict[str, Table] = {}
+        self.batch: Batch | None = None
+        for name, table in self.tables.items():
             self.add_module(name, table)
 
-    def reset(self) -> None:
-        super().reset()
+    def add_training_tables(self, tables: Mapping[str, Table]) -> None:
+        self.training_tables |= tables
+        vars(self).update(tables)  # attributes, but not submodules
+
+    if TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any: ...
+
+    @property
+    def device(self) -> torch.device:
+        return self.clock.device
+
+    @property
+    def fixed_shapes(self) -> bool:
+        """Whether the open batch is part of a static step, in which no shape may depend on a value."""
+        return self.batch is not None and self.batch.fixed_shapes
+
+    @property
+    def sees_open_batch(self) -> bool:
+        return all(table.sees_open_batch for table in self.tables.values())
+
+    def now(self, cutoff: Tensor | None = None) -> Tensor:
+        """The time of the latest visible event."""
+        if cutoff is None or self.batch is None:
+            return self.clock
+        return take(torch.cat([self.clock, self.batch.t]), cutoff)
+
+    def batch_of(self, events: Events, visibility: Visibility = NOTHING_VISIBLE) -> Batch:
+        index, src, dst, t = upload(self.device, events.index, events.src, events.dst, events.t)
+        return Batch(index, src, dst, t, upload(self.device, events.features)[0], self.blank, visibility)
+
+    @torch.no_grad()
+    def open(self, events: Events | Batch, visibility: Visibility = NOTHING_VISIBLE) -> Batch:
+        """Make a batch readable through cutoffs. What is stored does not change until `commit`."""
+        self.batch = batch = events if isinstance(events, Batch) else self.batch_of(events, visibility)
+        for table in self._following():
+            table.open(batch, self)
+        return batch
+
+    @torch.no_grad()
+    def share(self, touched: slice = slice(None)) -> list[list[Tensor]]:
+        """Each table's new rows for some of the nodes that the open batch touches."""
+        assert self.batch is not None
+        return [table.share(self.batch, touched) for table in self._following()]
+
+    @torch.no_grad()
+    def commit(self, rows: list[list[Tensor]] | None = None) -> None:
+        """Store the open batch. `rows` is what `share` gives for all nodes, if it is at hand."""
+        batch = self.batch
+        assert batch is not None
+        for table, its_rows in zip(self._following(), self.share() if rows is None else rows, strict=True):
+            table.commit(batch, its_rows)
+            if batch.fixed_shapes:
+                table.erase_blank()
+        self.clock.copy_(batch.t[-1:])
+        self.batch = None
+
+    @torch.inference_mode()
+    def add(self, events: Events | Batch) -> None:
+        self.open(events)
+        self.commit()
+
+    def grow(self, num_nodes: int) -> None:
+        for table in self._all():
+            table.grow(num_nodes)
+        self.blank = num_nodes
+
+    def reserve(self, events: int) -> None:
         for table in self.tables.values():
+            table.reserve(events)
+
+    def reset(self) -> None:
+        """Forget the stream."""
+        self.clock.zero_()
+        for table in self._all():
             table.reset()
 
-    def open(self, events: Events, cutoff: np.ndarray | None = None) -> "Batch":
-        """Put a batch on the device. The tables do not change until it is committed."""
-        pairs = self.pairs.trail(events) if "pairs" in self.tables else None
-        nodes = self.activity.trail(events, pairs) if "activity" in self.tables else None
-        return Batch(self, Window.of(events, cutoff, self.device), nodes, pairs)
+    def _all(self) -> list[Table]:
+        return [*self.tables.values(), *self.training_tables.values()]
 
-
-@dataclass(frozen=True)
-class View:
-    """The committed history. Every read takes a cutoff, which only a `Batch` has a use for."""
-
-    history: History
-
-    def clock(self, cutoff: Tensor | None) -> Tensor:
-        return self.history.clock
-
-    def rows(self, nodes: Tensor, cutoff: Tensor | None) -> Rows:
-        return self.history.neighbors.rows(nodes)
-
-    def neighbors(self, nodes: Tensor, cutoff: Tensor | None) -> Tensor:
-        return take(self.history.neighbors.ids, nodes)
-
-    def is_unseen(self, nodes: Tensor, cutoff: Tensor | None) -> Tensor:
-        ids = self.history.neighbors.ids
-        return take(ids.view(-1), nodes * ids.shape[1]) == ids.shape[0] - 1
-
-    def node_activity(self, keys: Tensor, cutoff: Tensor | None) -> Activity:
-        return self.history.activity.read(keys)
-
-    def pair_activity(self, keys: Tensor, cutoff: Tensor | None) -> Activity:
-        return self.history.pairs.read(keys)
-
-
-@dataclass(frozen=True)
-class Batch(View):
-    """The committed history and, for each read, the first `cutoff` events of one more batch."""
-
-    window: Window
-    node_trail: Trail | None
-    pair_trail: Trail | None
-
-    def query(self, candidates: Tensor, rows: slice = slice(None)) -> Query:
-        """Ask for `candidates` of some of the batch's own events."""
-        window = self.window
-        cutoff = None if window.cutoff is None else window.cutoff[rows]
-        return Query(window.src[rows], candidates, window.t[rows], cutoff)
-
-    def clock(self, cutoff: Tensor | None) -> Tensor:
-        stored = super().clock(cutoff)
-        return stored if cutoff is None else take(torch.cat([stored, self.window.t]), cutoff)
-
-    def rows(self, nodes: Tensor, cutoff: Tensor | None) -> Rows:
-        if cutoff is None:
-            return super().rows(nodes, cutoff)
-        return self.history.neighbors.rows_with(self.window, nodes, *self.window.nodes.visible(nodes, cutoff))
-
-    def neighbors(self, nodes: Tensor, cutoff: Tensor | None) -> Tensor:
-        if cutoff is None:
-            return super().neighbors(nodes, cutoff)
-        return self.history.neighbors.ids_with(self.window, nodes, *self.window.nodes.visible(nodes, cutoff))
-
-    def is_unseen(self, nodes: Tensor, cutoff: Tensor | None) -> Tensor:
-        stored = super().is_unseen(nodes, cutoff)
-        return stored if cutoff is None else stored & (self.window.nodes.visible(nodes, cutoff)[1] == 0)
-
-    def node_activity(self, keys: Tensor, cutoff: Tensor | None) -> Activity:
-        stored = super().node_activity(keys, cutoff)
-        return (
-            stored
-            if cutoff is None or self.node_trail is None
-            else self.node_trail.over(stored, keys, cutoff)
-        )
-
-    def pair_activity(self, keys: Tensor, cutoff: Tensor | None) -> Activity:
-        stored = super().pair_activity(keys, cutoff)
-        return (
-            stored
-            if cutoff is None or self.pair_trail is None
-            else self.pair_trail.over(stored, keys, cutoff)
-        )
-
-    def new_rows(self, touched: slice) -> Rows:
-        """The neighbour rows that some of the touched nodes have after the batch."""
-        runs = self.window.nodes
-        end = runs.end[touched]
-        return self.history.neighbors.rows_with(
-            self.window, runs.keys[touched], end, end - runs.start[touched]
-        )
-
-    def commit(self, memory: Tensor | None = None, rows: Rows | None = None) -> None:
-        """Add the batch to the tables, given the new memory and neighbour rows of all touched nodes."""
-        history = self.history
-        if memory is not None:
-            history.memory.write(self.window, memory)
-        if rows is not None:
-            history.neighbors.write(self.window.nodes.keys, rows)
-        if self.node_trail is not None:
-            history.activity.write(self.node_trail)
-        if self.pair_trail is not None:
-            history.pairs.write(self.pair_trail)
-        history.clock.copy_(self.window.t[-1:])
+    def _following(self) -> list[Table]:
+        return self._all() if self.training else list(self.tables.values())

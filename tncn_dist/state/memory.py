@@ -1,56 +1,133 @@
-"""Node memory, and the message that last changed each row."""
+"""Node memory: a vector for each node, which a learned function updates from the node's last message."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from tncn_dist.state.batch import Window
+from tncn_dist.state.batch import Batch
+from tncn_dist.state.history import History
 from tncn_dist.state.table import Table
-from tncn_dist.state.tensors import take
+from tncn_dist.state.tensors import positions, take
 
 
 class Messages(NamedTuple):
-    """All that the memory cell reads to compute a node's new row."""
+    """All that is read to compute a node's new memory."""
 
-    memories: Tensor  #: [n, 2 * memory_dim], the node's and its partner's rows before the batch.
+    memories: Tensor  #: [n, 2 * memory_dim], the node's and its partner's memory before the batch.
     features: Tensor  #: [n, edge_dim]
     gap: Tensor  #: int64 [n], time since the node's previous update; -1 where there is no message.
 
 
 class NodeMemory(Table):
-    def __init__(self, num_nodes: int, dim: int, device: torch.device) -> None:
-        super().__init__(device)
-        self.vectors = self.column("vectors", (num_nodes + 1, dim), torch.float32)
-        self.last_update = self.column("last_update", (num_nodes + 1,), torch.int64)
+    """Of a node's events in one batch, only the last changes its memory.
 
-    def messages(self, window: Window) -> Messages:
-        """The last message of the batch to each of the nodes that it touches."""
-        nodes = window.nodes.keys
-        return Messages(
-            take(self.vectors, torch.stack([nodes, window.last_partner], 1)).flatten(1),
-            take(window.features, window.last_event),
-            take(window.t, window.last_event) - take(self.last_update, nodes),
-        )
+    Where memory advances block by block inside an open batch, each end point of each event gets a *version*:
+    the memory that its node would have if that event were its last of the block. Versions lie in spare rows
+    behind the stored ones, so that one gather reads either kind.
+    """
 
-    def write(self, window: Window, vectors: Tensor) -> None:
-        self.vectors.index_copy_(0, window.nodes.keys, vectors)
-        self.last_update.index_copy_(0, window.nodes.keys, take(window.t, window.last_event))
+    sees_open_batch = True
 
+    def __init__(self, num_nodes: int, dim: int, update: Callable[[Messages], Tensor]) -> None:
+        """`update` turns n messages into float32 [n, dim]."""
+        super().__init__()
+        self.update = update
+        self.vectors = self.node_column("vectors", num_nodes, (dim,), torch.float32)
+        self.last_update = self.node_column("last_update", num_nodes, (), torch.int64)
+        self._with_spare: tuple[Tensor, Tensor] | None = None
+        self._versioned: Batch | None = None
+        self._messages: Messages | None = None
 
-class PendingMessages(Table):
-    """Training replays a node's last message through the memory cell, which is how the cell learns."""
+    def read(self, nodes: Tensor, cutoff: Tensor | None = None) -> Tensor:
+        """[..., memory_dim]"""
+        return take(self.sources()[0], self.rows(nodes, cutoff))
 
-    def __init__(self, num_nodes: int, dim: int, edge_dim: int, device: torch.device) -> None:
-        super().__init__(device)
-        self.memories = self.column("memories", (num_nodes + 1, 2 * dim), torch.float32)
-        self.features = self.column("features", (num_nodes + 1, edge_dim), torch.float32)
-        self.gap = self.column("gap", (num_nodes + 1,), torch.int64, -1)
+    def updated_at(self, nodes: Tensor, cutoff: Tensor | None = None) -> Tensor:
+        return take(self.sources()[1], self.rows(nodes, cutoff))
 
-    def read(self, nodes: Tensor) -> Messages:
-        return Messages(take(self.memories, nodes), take(self.features, nodes), take(self.gap, nodes))
+    def sources(self) -> tuple[Tensor, Tensor]:
+        """The vectors and the times of update that `rows` points into."""
+        if self._versioned is None or self._with_spare is None:
+            return self.vectors, self.last_update
+        return self._with_spare
 
-    def write(self, nodes: Tensor, messages: Messages) -> None:
-        self.memories.index_copy_(0, nodes, messages.memories)
-        self.features.index_copy_(0, nodes, messages.features)
-        self.gap.index_copy_(0, nodes, messages.gap)
+    def rows(self, nodes: Tensor, cutoff: Tensor | None) -> Tensor:
+        """Where each node's memory lies, as of the last whole block before `cutoff`."""
+        batch = self._versioned
+        if batch is None or cutoff is None:
+            return nodes
+        block, incidences = batch.visibility.block, batch.incidences
+        end, count = incidences.visible(nodes, cutoff // block * block)
+        return torch.where(count > 0, take(self._version_before, end), nodes)
+
+    def messages(self, batch: Batch) -> Messages:
+        """The last message of the open batch to each of the nodes that it touches."""
+        if self._messages is None:
+            incidences, nodes = batch.incidences, batch.touched
+            event, partner = (
+                take(incidences.event, incidences.last),
+                take(incidences.partner, incidences.last),
+            )
+            self._times = take(batch.t, event)
+            self._messages = Messages(
+                take(self.vectors, torch.stack([nodes, partner], 1)).flatten(1),
+                take(batch.features, event),
+                self._times - take(self.last_update, nodes),
+            )
+        return self._messages
+
+    def open(self, batch: Batch, history: History) -> None:
+        self._versioned = self._messages = None
+        if batch.visibility.memory_advances and len(batch) > batch.visibility.block:
+            self._make_versions(batch)
+
+    def share(self, batch: Batch, touched: slice) -> list[Tensor]:
+        if self._versioned is None:
+            return [self.update(Messages(*(column[touched] for column in self.messages(batch))))]
+        rows = take(self._version_before, batch.incidences.end)
+        self._times = take(self.sources()[1], rows)
+        return [take(self.sources()[0], rows[touched])]
+
+    def commit(self, batch: Batch, rows: list[Tensor]) -> None:
+        self.vectors.index_copy_(0, batch.touched, rows[0])
+        self.last_update.index_copy_(0, batch.touched, self._times)
+        self._versioned = self._messages = None
+
+    def grow(self, num_nodes: int) -> None:
+        super().grow(num_nodes)
+        self._with_spare = None
+
+    def reserve(self, events: int) -> None:
+        stored = self.vectors.shape[0]
+        if self._with_spare is None or self._with_spare[0].shape[0] < stored + 2 * events:
+            vectors, times = (
+                torch.cat([column, column.new_zeros(2 * events, *column.shape[1:])])
+                for column in (self.vectors, self.last_update)
+            )
+            self._with_spare, self.vectors, self.last_update = (
+                (vectors, times),
+                vectors[:stored],
+                times[:stored],
+            )
+
+    def advance(self, inputs: Tensor, features: Tensor, gap: Tensor, out: Tensor, step: int) -> None:
+        """Fill `out` [n, dim], `step` rows at a time, from the rows `inputs` [n, 2] and earlier results."""
+        for start in range(0, out.shape[0], step):
+            block = slice(start, start + step)
+            memories = take(self.sources()[0], inputs[block]).flatten(1)
+            out[block] = self.update(Messages(memories, features[block], gap[block]))
+
+    def _make_versions(self, batch: Batch) -> None:
+        self.reserve(len(batch))
+        self._versioned, stored, order = batch, self.vectors.shape[0], batch.incidences.order
+        self._version_before = torch.cat([order.new_zeros(1), order + stored])  # by sorted incidence, plus 1
+        (vectors, times), spare = self.sources(), slice(stored, stored + 2 * len(batch))
+        times[spare].view(-1, 2).copy_(batch.t.unsqueeze(1))
+
+        own = self.rows(batch.ends, positions(batch.t).unsqueeze(1))  # [B, 2], before each event's block
+        inputs = torch.stack([own, own.flip(1)], 2).view(-1, 2)
+        features = batch.features.unsqueeze(1).expand(-1, 2, -1).flatten(0, 1)
+        gap = times[spare] - take(times, own.view(-1))
+        self.advance(inputs, features, gap, vectors[spare], 2 * batch.visibility.block)

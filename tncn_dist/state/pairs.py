@@ -1,13 +1,13 @@
 """The activity of directed pairs, in a hash table of fixed size on the device."""
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from tncn_dist.data.events import Events, StreamInfo
+from tncn_dist.data.events import StreamInfo
 from tncn_dist.state import keyed
-from tncn_dist.state.activity import NEVER, Activity, ActivityTable, Trail
-from tncn_dist.state.grouping import Grouping
+from tncn_dist.state.activity import DECAYS, NEVER, Activity, ActivityTable
+from tncn_dist.state.batch import Batch
+from tncn_dist.state.history import History
 from tncn_dist.state.tensors import take
 
 WAYS = 16
@@ -22,11 +22,13 @@ class PairTable(ActivityTable):
     another. A slot takes 44 bytes. The slot after the last stands for every absent pair.
     """
 
-    def __init__(self, info: StreamInfo, max_pairs: int, device: torch.device) -> None:
+    def __init__(self, info: StreamInfo, max_pairs: int) -> None:
+        super().__init__(1, info)
         wanted = min(max_pairs, 4 * info.train_events + 4096, 4 * info.num_nodes**2)
         self.buckets = max(wanted // WAYS, 1)
         self.absent = self.buckets * WAYS
-        super().__init__(self.absent + 1, 1, info, device)
+        self.column("times", (self.absent + 1, 2), torch.int64, NEVER)
+        self.column("counts", (self.absent + 1, DECAYS), torch.float32)
         self.keys = self.column("keys", (self.absent + 1,), torch.int64, EMPTY)
         self.forgotten = self.column("forgotten", (), torch.int64)
 
@@ -34,21 +36,21 @@ class PairTable(ActivityTable):
     def keys_of(src: Tensor, dst: Tensor) -> Tensor:
         return src * STRIDE + dst
 
-    def read(self, keys: Tensor) -> Activity:
-        return super().read(self._find(keys)[1])
+    def stored(self, keys: Tensor) -> Activity:
+        return super().stored(self._find(keys)[1])
 
-    def trail(self, events: Events) -> Trail:
-        keys = events.src * STRIDE + events.dst
-        return self._trail(Grouping(keys, np.arange(len(keys)), len(events)), events)
+    def open(self, batch: Batch, history: History) -> None:
+        self._follow(batch, self.keys_of(batch.src, batch.dst).unsqueeze(1), batch.blank * (STRIDE + 1))
 
-    def write(self, trail: Trail) -> None:
-        keys, final = trail.runs.keys, trail.final
+    def commit(self, batch: Batch, rows: list[Tensor]) -> None:
+        keys, final = self._final()
         bucket, slot = self._find(keys)
         self._put(slot, final)  # known pairs first, so that they are no longer the stalest
 
         # The n-th newcomer to a bucket takes its n-th stalest slot. Known pairs sort to the end.
-        queue, order = torch.where(slot == self.absent, bucket, self.buckets).sort(stable=True)
-        turn = torch.arange(queue.shape[0], device=self.device) - torch.searchsorted(queue, queue)
+        is_unknown = (slot == self.absent) & (keys != self._groups.blank)
+        queue, order = torch.where(is_unknown, bucket, self.buckets).sort(stable=True)
+        turn = torch.arange(queue.shape[0], device=keys.device) - torch.searchsorted(queue, queue)
         is_new, bucket = queue < self.buckets, take(bucket, order)
         latest = take(self.times[:-1].view(self.buckets, WAYS, 2), bucket)[..., 0]
         way = latest.argsort(dim=1, stable=True).gather(1, turn.clamp(max=WAYS - 1).unsqueeze(1))

@@ -29,18 +29,15 @@ def upload(device: torch.device, *arrays: np.ndarray) -> list[Tensor]:
     return [p if a.ndim == 1 else p.view(a.shape) for p, a in zip(pieces, arrays, strict=True)]
 
 
-def keep(mask: Tensor, fixed_shapes: bool) -> Tensor:
-    """Positions of the flattened `mask` to go on computing with.
-
-    Dropping the false ones saves arithmetic, but the host must wait to learn how many are left. With
-    `fixed_shapes` all are kept, so a caller has to give the false ones a weight of zero.
-    """
-    flat = mask.reshape(-1)
-    return positions(flat) if fixed_shapes else flat.nonzero().view(-1)
+def nonzero(mask: Tensor) -> Tensor:
+    """Positions in the flattened `mask`. The host waits for their number, so no static step calls this."""
+    return mask.reshape(-1).nonzero().view(-1)
 
 
 def count_equal(rows: Tensor, values: Tensor) -> Tensor:
     """How often each of `values` [n, m] occurs in its row of `rows` [n, K]; int32 [n, m]."""
+    if not rows.is_cpu or torch.compiler.is_compiling():
+        return (rows.unsqueeze(2) == values.unsqueeze(1)).sum(1, dtype=torch.int32)
     # On a CPU, a comparison is vectorised only if its result has the type of its inputs.
     equal = rows.new_empty(*rows.shape, values.shape[1])
     return torch.eq(rows.unsqueeze(2), values.unsqueeze(1), out=equal).sum(1, dtype=torch.int32)

@@ -7,8 +7,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from tncn_dist.model.attention import RowAttention
 from tncn_dist.model.fast.slots import fits_cache
+from tncn_dist.model.tncn import Encoder, NeighborAttention
 from tncn_dist.state.tensors import take
 
 #: Rows go through the map in products of this one size. So their rounding does not depend on how many were
@@ -22,21 +22,27 @@ class Projections:
     Any other change to the weights or the tables is noticed, and makes every row stale.
     """
 
-    centres: Tensor  #: [nodes, 2 * out_dim], see `RowAttention.centre`.
+    centres: Tensor  #: [nodes, 2 * out_dim], see `NeighborAttention.centre`.
     keys: Tensor  #: [nodes, out_dim]
     values: Tensor  #: [nodes, out_dim], without their bias.
 
     def __init__(self) -> None:
         self._tables: list[tuple[Tensor, int]] = []  # each with PyTorch's count of the writes to it
         self._weight = self._bias = self._stale = torch.empty(0)
+        self._times: tuple[Tensor, Tensor] | None = None
 
-    @staticmethod
-    def suit(attention: RowAttention, memory: Tensor, features: Tensor) -> bool:
-        """Not outside the cache, where each row is a wait; nor for tables whose writes are not counted."""
-        counted = not (memory.is_inference() or features.is_inference())
-        return counted and fits_cache(2 * memory.shape[0] * attention.key.out_features)
+    def update(self, encoder: Encoder, memory: Tensor) -> bool:
+        """Bring the tables up to date, or say that they do not suit.
 
-    def refresh(self, attention: RowAttention, memory: Tensor, features: Tensor) -> None:
+        They do not outside the cache, where each row is a wait, nor for tables whose writes are not counted.
+        """
+        features, floats = encoder.features.nodes, 2 * memory.shape[0] * encoder.attention.key.out_features
+        suits = fits_cache(floats) and not (memory.is_inference() or features.is_inference())
+        if suits:
+            self._refresh(encoder.attention, memory, features)
+        return suits
+
+    def _refresh(self, attention: NeighborAttention, memory: Tensor, features: Tensor) -> None:
         weight = torch.cat([attention.centre.weight, attention.key.weight, attention.value.weight])
         width = attention.key.out_features
         bias = F.pad(attention.centre.bias, (0, 2 * width))
@@ -57,13 +63,21 @@ class Projections:
                 table.index_copy_(0, nodes, part)
         self._stale.zero_()
 
+    def times(self, attention: NeighborAttention, table: Tensor) -> Tensor:
+        """The table of time encodings through attention's edge map, kept for as long as that map stays."""
+        weight = attention.edge.weight[:, : table.shape[1]]
+        if self._times is None or not torch.equal(self._times[0], weight):
+            self._times = weight.clone(), table @ weight.T
+        return self._times[1]
+
     @contextmanager
     def changing(self, memory: Tensor, nodes: Tensor) -> Iterator[None]:
         """Inside, only these rows of the memory may be written."""
         was_known = self._knows(memory)
         yield
         if was_known:
-            self._stale.index_fill_(0, nodes, True)
+            with torch.inference_mode():  # as when the mask was made
+                self._stale.index_fill_(0, nodes, True)
             self._tables[0] = memory, memory._version
 
     def _knows(self, *tables: Tensor) -> bool:

@@ -14,6 +14,20 @@ warnings.filterwarnings("ignore", "Sparse (CSR tensor support is in beta|invaria
 SHARED_CACHE, CORE_CACHE = 8 << 20, 1 << 19
 
 
+def products(left: Tensor, right: Tensor, onto: Tensor | None = None, small: bool = False) -> Tensor:
+    """`torch.bmm`, added `onto` a tensor if one is given.
+
+    Two kinds are written out as products and a sum. Where a side is 1, PyTorch would hand the product or its
+    gradient to Triton, which needs a C compiler. And `small` ones, thousands of which cuBLAS runs badly, can
+    then be fused with the gather that feeds them.
+    """
+    has_unit_side = not left.is_cpu and 1 in (*left.shape[1:], right.shape[2])
+    if has_unit_side or (small and torch.compiler.is_compiling()):
+        result = (left.unsqueeze(3) * right.unsqueeze(1)).sum(2)
+        return result if onto is None else onto + result
+    return torch.bmm(left, right) if onto is None else torch.baddbmm(onto, left, right)
+
+
 class Dense:
     """Vectors [n, K, width] that have been gathered or computed."""
 
@@ -24,11 +38,11 @@ class Dense:
 
     def dots(self, probes: Tensor) -> Tensor:
         """[heads, n, width] to [heads, n, K]."""
-        return torch.bmm(probes.transpose(0, 1), self.vectors.mT).transpose(0, 1)
+        return products(probes.transpose(0, 1), self.vectors.mT, small=True).transpose(0, 1)
 
     def sums(self, weights: Tensor) -> Tensor:
         """[heads, n, K] to [heads, n, width]."""
-        return torch.bmm(weights.transpose(0, 1), self.vectors).transpose(0, 1)
+        return products(weights.transpose(0, 1), self.vectors, small=True).transpose(0, 1)
 
 
 class InTable:
@@ -76,7 +90,7 @@ def fits_cache(floats: int) -> bool:
 
 def fetch(table: Tensor, rows: Tensor) -> Tensor:
     """`take` for a float table without a gradient. A bag of one row is a gather that prefetches."""
-    if not table.is_cpu or fits_cache(table.numel()):
+    if not table.is_cpu or fits_cache(table.numel()) or torch.compiler.is_compiling():
         return take(table, rows)
     return F.embedding_bag(rows.reshape(-1, 1), table, mode="sum").unflatten(0, rows.shape)
 

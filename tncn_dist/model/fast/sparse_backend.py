@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from tncn_dist.errors import UserError
-from tncn_dist.model.common_neighbors import SHARED, Block, Entries, Hop, Pairs
+from tncn_dist.model.common_neighbors import SHARED, Block, Hop, NodeWeights, Pairs
 from tncn_dist.state.tensors import positions, take
 
 
@@ -67,7 +67,7 @@ class _LocalGraph:
         weight = value.round().long()
         if 0 in hop:
             return weight.new_zeros(self.u.shape).index_add_(0, row, weight)
-        return Entries(row, take(self.nodes, column), weight)
+        return NodeWeights(row, take(self.nodes, column), weight)
 
     def _paths(self, start: Tensor, other: Tensor, steps: int) -> Any:
         if steps < 2:

@@ -1,0 +1,103 @@
+"""The one upload of a static step: all that changes from step to step, in a buffer that never moves."""
+
+import itertools
+import math
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tncn_dist.data.events import Events
+from tncn_dist.engine.group import Group, PeerError
+from tncn_dist.state.batch import Batch, Visibility
+
+Field = tuple[tuple[int, ...], torch.dtype]
+#: Steps that the host may be ahead of the device. Each needs its own staging buffer.
+AHEAD = 8
+ALIGNMENT = 256
+
+
+class Inputs:
+    """A batch of at most `size` events and further named tensors, all views of one buffer on the device."""
+
+    def __init__(
+        self, group: Group, size: int, edge_dim: int, blank: int, timeout: float, **more: Field
+    ) -> None:
+        self.group, self.size, self.blank, self.timeout = group, size, blank, timeout
+        self.fields: dict[str, Field] = {
+            **dict.fromkeys(("index", "src", "dst", "t"), ((size,), torch.int64)),
+            "features": ((size, edge_dim), torch.float32),
+            **more,
+        }
+        sizes = [math.prod(shape) * dtype.itemsize for shape, dtype in self.fields.values()]
+        starts = [0, *itertools.accumulate(-(-length // ALIGNMENT) * ALIGNMENT for length in sizes)]
+        self._spans = [slice(start, start + length) for start, length in zip(starts, sizes, strict=False)]
+        self.buffer = torch.zeros(starts[-1], dtype=torch.uint8, device=group.device)
+        self.tensors = self._views(self.buffer)
+
+        on_cuda = group.device.type == "cuda"
+        staging = [self.buffer]
+        if not self.buffer.is_cpu:
+            staging = [torch.zeros(starts[-1], dtype=torch.uint8, pin_memory=on_cuda) for _ in range(AHEAD)]
+        self._staging = itertools.cycle(
+            [
+                (
+                    host,
+                    {k: v.numpy() for k, v in self._views(host).items()},
+                    torch.cuda.Event() if on_cuda else None,
+                )
+                for host in staging
+            ]
+        )
+
+    def __getitem__(self, name: str) -> Tensor:
+        return self.tensors[name]
+
+    def batch(self, visibility: Visibility) -> Batch:
+        index, src, dst, t, features = (self[name] for name in ("index", "src", "dst", "t", "features"))
+        return Batch(index, src, dst, t, features, self.blank, visibility, fixed_shapes=True)
+
+    @contextmanager
+    def filling(self, events: Events) -> Iterator[Mapping[str, np.ndarray]]:
+        """Put in the events, padded to the full size. The caller writes the further fields."""
+        host, arrays, copied = next(self._staging)
+        if copied is not None:
+            self._await(copied)
+        count = len(events)
+        padding = {
+            "index": events.index[-1],
+            "src": self.blank,
+            "dst": self.blank,
+            "t": events.t[-1],
+            "features": 0,
+        }
+        for name, fill in padding.items():
+            arrays[name][:count], arrays[name][count:] = getattr(events, name), fill
+        yield arrays
+        if host is not self.buffer:
+            self.buffer.copy_(host, non_blocking=True)
+        if copied is not None:
+            copied.record()
+
+    def _await(self, copied: torch.cuda.Event) -> None:
+        """This waits only while the device has AHEAD steps to do, so it never leaves the device idle.
+
+        It is also what finds a hang: PyTorch's watchdog does not see the collectives inside a CUDA graph.
+        """
+        deadline = time.monotonic() + self.timeout
+        while not copied.query():
+            if time.monotonic() > deadline:
+                raise PeerError(
+                    f"worker {self.group.rank} lost a peer, which died or hung: "
+                    f"its GPU has not finished a step in {self.timeout:g} s"
+                )
+            time.sleep(2e-4)
+
+    def _views(self, buffer: Tensor) -> dict[str, Tensor]:
+        return {
+            name: buffer[span].view(dtype).view(shape)
+            for (name, (shape, dtype)), span in zip(self.fields.items(), self._spans, strict=True)
+        }
