@@ -54,8 +54,8 @@ class ScoringProgram:
         self.inputs = Inputs(
             group,
             self.batches * size,
-            manifest.edge_dim,
-            manifest.num_nodes,
+            model.info.edge_dim,
+            model.info.num_nodes,
             config.faults.timeout_seconds,
             negatives=((rows, stored), torch.int32),
             groups=((rows, 1 + len(GROUPS)), torch.bool),
