@@ -11,6 +11,7 @@ import pyarrow.parquet as pq
 from tncn_dist.config.fields import ModelConfig, features_read
 from tncn_dist.data.events import Events, StreamInfo
 from tncn_dist.data.manifest import Manifest, Part
+from tncn_dist.data.pages import plain_values
 from tncn_dist.data.storage import Folder, PathLike, checksum
 from tncn_dist.errors import DataError
 
@@ -54,6 +55,10 @@ def padded(lists: pa.ListArray, width: int | None = None) -> np.ndarray:
     return matrix
 
 
+def _open(content: pa.Buffer) -> pq.ParquetFile:
+    return pq.ParquetFile(pa.BufferReader(content))
+
+
 class Shards:
     """An open shard folder. Memory use is two files of each kind, however long the stream."""
 
@@ -75,13 +80,8 @@ class Shards:
 
     def negatives(self, span: range, batch_size: int) -> Iterator[pa.ListArray]:
         """The stored negatives of the same batches."""
-        pieces = self._pieces(
-            self.manifest.negatives,
-            self.manifest.train_end,
-            span,
-            lambda table, _: table["negatives"].combine_chunks(),
-        )
-        return _batches(pieces, batch_size, pa.concat_arrays)
+        pieces = self._pieces(self.manifest.negatives, self.manifest.train_end, span, self._decode_negatives)
+        return _batches(pieces, batch_size, _joined)
 
     def most_negatives(self) -> int:
         """The longest stored list of negatives."""
@@ -94,24 +94,48 @@ class Shards:
         width = self.info.node_dim
         return feature_matrix(self.nodes(), width) if width else None
 
-    def _read(self, part: Part) -> pa.Table:
-        data = self.folder.read(part.path)
-        if checksum(data) != part.crc32:
+    def _content(self, part: Part) -> pa.Buffer:
+        content = self.folder.read(part.path)
+        if checksum(content) != part.crc32:
             raise DataError(
                 f"shard {self.folder / part.path} is damaged (wrong checksum): prepare the data again"
             )
-        return pq.ParquetFile(pa.BufferReader(data)).read(use_threads=False)
+        return content
 
-    def _decode_events(self, table: pa.Table, first: int) -> Events:
-        src, dst, t = (table[name].to_numpy().astype(np.int64, copy=False) for name in ("src", "dst", "t"))
-        features = feature_matrix(table, self.info.edge_dim)
-        return Events(np.arange(first, first + len(table)), src, dst, t - self.manifest.first_time, features)
+    def _read(self, part: Part) -> pa.Table:
+        return _open(self._content(part)).read(use_threads=False)
+
+    def _decode_events(self, content: pa.Buffer, first: int) -> Events:
+        file, width = _open(content), self.info.edge_dim
+        rows = file.metadata.num_rows
+
+        def values(name: str, dtype: type) -> np.ndarray:
+            found = plain_values(content, file.metadata, file.schema_arrow.get_field_index(name), dtype)
+            if found is not None:
+                return found
+            column = file.read([name], use_threads=False)[name].combine_chunks()
+            return (column.flatten() if name == "features" else column).to_numpy().astype(dtype, copy=False)
+
+        t = values("t", np.int64) - self.manifest.first_time
+        features = (
+            values("features", np.float32).reshape(rows, -1) if width else np.zeros((rows, 0), np.float32)
+        )
+        index, src, dst = np.arange(first, first + rows), values("src", np.int64), values("dst", np.int64)
+        return Events(index, src, dst, t, np.ascontiguousarray(features[:, :width]))
+
+    def _decode_negatives(self, content: pa.Buffer, first: int) -> pa.ListArray:
+        file, lengths = _open(content), self.manifest.summary["negatives"]
+        if (each := lengths["most"]) and lengths["fewest"] == each:
+            values = plain_values(content, file.metadata, 0, np.int32)
+            if values is not None:
+                return pa.ListArray.from_arrays(np.arange(0, len(values) + 1, each, dtype=np.int32), values)
+        return file.read(use_threads=False)["negatives"].combine_chunks()
 
     def _pieces(
-        self, parts: list[Part], first: int, span: range, decode: Callable[[pa.Table, int], Piece]
+        self, parts: list[Part], first: int, span: range, decode: Callable[[pa.Buffer, int], Piece]
     ) -> Iterator[Piece]:
         def load(part: Part, start: int) -> Piece:
-            return decode(self._read(part), start)[max(span.start - start, 0) : span.stop - start]
+            return decode(self._content(part), start)[max(span.start - start, 0) : span.stop - start]
 
         with ThreadPoolExecutor(1, thread_name_prefix="shards") as pool:
             loading = None
@@ -123,6 +147,10 @@ class Shards:
                 first += part.rows
             if loading is not None:
                 yield loading.result()
+
+
+def _joined(lists: list[pa.ListArray]) -> pa.ListArray:
+    return lists[0] if len(lists) == 1 else pa.concat_arrays(lists)
 
 
 def _batches(pieces: Iterator[Piece], size: int, join: Callable[[list[Piece]], Piece]) -> Iterator[Piece]:
