@@ -8,6 +8,7 @@ for_model:
       embedding_dim: 100
       time_dim: 100
       scale_large_features: false
+      edge_features: none  # the paper's runs had zeros: TGB filled in the weight later
     train:
       epochs: 5
       patience: 3

@@ -8,6 +8,7 @@ for_model:
       embedding_dim: 100
       time_dim: 100
       scale_large_features: false
+      edge_features: 2  # the word counts; TGB added the score after the paper's runs
     train:
       epochs: 3
       patience: 2

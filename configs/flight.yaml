@@ -9,6 +9,7 @@ for_model:
       embedding_dim: 100
       time_dim: 100
       scale_large_features: false
+      node_features: none  # the authors' script reads none
     train:
       epochs: 5
       patience: 3
