@@ -15,8 +15,10 @@ from pathlib import Path
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from tncn_dist.cli import Parser, add_setting_arguments, settings_of
+from tncn_dist.data.manifest import Manifest
 from tncn_dist.driver import launch, paths
-from tncn_dist.driver.plan import make_plan, prepare_dataset
+from tncn_dist.driver.plan import make_plan
+from tncn_dist.driver.probe import get_ready
 from tncn_dist.errors import RunError, exit_status_of
 from tncn_dist.runs.display import Display
 from tncn_dist.runs.folder import Job
@@ -25,7 +27,7 @@ from tncn_dist.scaling import output, trials
 WORKLOAD = {
     "batch_size": "global batches of the strong tests",
     "weak_batch_size": "events a worker and step in the weak test; 0 leaves it out",
-    "train_events": "most timed training events a test",
+    "train_events": "most timed training events a test; 0 is 100 steps or 64,000 events, whichever is more",
     "eval_events": "most timed validation events",
     "history_events": "use only this many training events as history; 0 is all",
     "warm_batches": "untimed batches a worker, before each test",
@@ -70,10 +72,11 @@ def main(argv: Sequence[str] | None = None) -> None:
     launch.check_extras(plan.config, resources)
     out = paths.output_folder(args.out) if args.out else paths.fresh_run_folder("scaling")
     output.check_target(out, args.overwrite)
-    if plan.to_prepare is not None:
-        prepare_dataset(plan.to_prepare, plan.data, args.tgb_root, display)
-
-    results = trials.run(Job(plan.data.uri, out.uri, plan.config), workload, counts, resources, display)
+    if plan.to_prepare is None:  # refuse a stream that is too short before the cluster starts
+        trials.plan_trials(Manifest.load(plan.data), plan.config, workload, counts)
+    with launch.cluster(resources):
+        get_ready(plan, resources, args.tgb_root, display)
+        results = trials.run(Job(plan.data.uri, out.uri, plan.config), workload, counts, resources, display)
     print(output.table(results), f"results in {out}", sep="\n")
     if results["agrees"] is False:
         raise RunError(output.verdict(results))

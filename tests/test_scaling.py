@@ -1,17 +1,21 @@
 import contextlib
+import itertools
 import json
+from dataclasses import replace
 
 import pytest
 import torch
 
 from launch.scaling import main
 from tests.support import CPU, SMALL, new_trainer, on_workers, small_config
+from tncn_dist import cli
 from tncn_dist.data.shards import Shards
+from tncn_dist.driver import launch, probe
 from tncn_dist.engine.group import Group
 from tncn_dist.engine.messages import DirectChannel
 from tncn_dist.engine.replica import Replica
 from tncn_dist.errors import RunError, UserError
-from tncn_dist.scaling import output, trials
+from tncn_dist.scaling import doctor, output, trials
 
 SETTINGS = ["--set", *(f"{key}={value}" for key, value in SMALL.items()), "eval.batch_size=50"]
 WORKLOAD = (
@@ -33,7 +37,7 @@ def command(shards, tmp_path, monkeypatch):
         calls.append(("cluster", resources.workers))
         return contextlib.nullcontext()
 
-    def launch(task, job, resources, listener, storage):
+    def on_processes(task, job, resources, listener, storage):
         calls.append(("launch", resources.workers))
         if resources.workers == 1:
             return run_task(Group(CPU), task, job)
@@ -44,7 +48,7 @@ def command(shards, tmp_path, monkeypatch):
         return calls
 
     monkeypatch.setattr(launch, "cluster", cluster)
-    monkeypatch.setattr(launch, "launch", launch)
+    monkeypatch.setattr(launch, "launch", on_processes)
     return run
 
 
@@ -72,7 +76,7 @@ def test_two_workers_against_one(command, tmp_path, capsys):
 
 
 def test_a_disagreement_is_stored_and_fails_the_command(command, tmp_path, monkeypatch):
-    def launch(task, job, resources, listener, storage):
+    def on_processes(task, job, resources, listener, storage):
         rows = run_task(Group(CPU), task, job)
         for row in rows:
             row["workers"] = resources.workers
@@ -80,7 +84,7 @@ def test_a_disagreement_is_stored_and_fails_the_command(command, tmp_path, monke
                 row["loss"] *= 1.002 if row["batch_size"] == 200 else 1.0005
         return rows
 
-    monkeypatch.setattr(launch, "launch", launch)
+    monkeypatch.setattr(launch, "launch", on_processes)
     monkeypatch.setattr(output, "plot", lambda results: b"")
     with pytest.raises(RunError, match=r"see 4 workers \(strong, batch 200\)\.$"):
         command("--workers 1 4 --weak-batch-size 0")
@@ -90,7 +94,7 @@ def test_a_disagreement_is_stored_and_fails_the_command(command, tmp_path, monke
 def test_counts_take_turns_the_median_counts_and_every_round_must_agree(command, tmp_path, monkeypatch):
     script = iter([(1, 100, 0.5), (2, 150, 0.5), (1, 50, 0.5), (2, 400, 0.6), (1, 80, 0.5), (2, 100, 0.5)])
 
-    def launch(task, job, resources, listener, storage):
+    def on_processes(task, job, resources, listener, storage):
         workers, rate, mrr = next(script)
         assert resources.workers == workers
         training, evaluation = sorted(run_task(Group(CPU), task, job), key=lambda row: "mrr" in row)
@@ -99,7 +103,7 @@ def test_counts_take_turns_the_median_counts_and_every_round_must_agree(command,
             for row in (training, evaluation | {"mrr": mrr})
         ]
 
-    monkeypatch.setattr(launch, "launch", launch)
+    monkeypatch.setattr(launch, "launch", on_processes)
     monkeypatch.setattr(output, "plot", lambda results: b"")
     with pytest.raises(RunError, match=r"see 2 workers \(evaluation\)\.$"):
         command("--workers 1 2 --batch-size 200 --weak-batch-size 0 --rounds 3")
@@ -146,6 +150,64 @@ def test_evaluation_sees_the_whole_training_split_and_leaves_out_the_warm_up(sha
     monkeypatch.setattr(Replica, "observe", lambda replica, events: seen.extend(events.index))
     (row,) = trials.measure([evaluation], trials.Job(shards, "", config), Group(CPU), DirectChannel())
     assert seen == list(range(manifest.train_end)) and row["events"] == 100
+
+
+def test_large_batches_are_timed_for_enough_steps(shards):
+    manifest = replace(
+        Shards(shards).manifest, train_end=31_000_000, val_end=37_000_000, num_events=44_000_000
+    )
+    planned = trials.plan_trials(manifest, small_config(), trials.Workload((200, 12_800, 51_200)), [1, 8])
+    evaluation, *training = planned[8]
+    assert [trial.timed for trial in training] == [320, 100, 100, 100]
+    assert evaluation.timed >= output.FEW_STEPS * small_config().engine.eval_batches
+
+
+@pytest.mark.parametrize("eval_batches", [2, 128])
+def test_static_steps_are_timed_on_the_events_of_compact_ones(shards, eval_batches):
+    def row(settings):
+        job = trials.Job(shards, "", small_config({"eval.batch_size": 50} | settings))
+        return trials.measure([trials.Trial("evaluation", 50, 2000, 3, 4)], job, Group(CPU), DirectChannel())[
+            0
+        ]
+
+    static, compact = row({"engine.shapes": "fixed", "engine.eval_batches": eval_batches}), row({})
+    assert (static["step"], static["events"], static["steps"]) == ("eager", 200, -(-4 // eval_batches))
+    assert static["mrr"] == pytest.approx(compact["mrr"], abs=1e-6)
+
+
+def test_doctor_compares_the_forms_and_leaves_nothing(command, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(probe, "probe", lambda resources, display: [])
+    words = [
+        "doctor",
+        "--workers=1",
+        "--model=tgn",
+        "--steps=2",
+        "--batch-size=100",
+        f"--scratch={tmp_path}",
+        *SETTINGS,
+    ]
+    assert cli.main(words) == 0
+    printed = capsys.readouterr().out
+    rows = [[cell.strip() for cell in line.split("|")[1:4]] for line in printed.splitlines() if "|" in line]
+    tests = itertools.product(("training", "evaluation"), "1", ("eager", "captured"))
+    assert rows[2:] == [list(row) for row in tests]
+    assert "All agree" in printed and not list(tmp_path.iterdir())
+
+
+def test_doctor_names_a_disagreement_and_a_step_that_was_not_captured():
+    rows = [
+        {"workers": workers, "step": step, "events_per_second": 1.0, key: value}
+        for workers, step, value in [
+            (1, "eager", 0.5),
+            (1, "captured", 0.5),
+            (8, "eager", 0.5),
+            (8, "eager", 0.502),
+        ]
+        for key in ("loss", "mrr")
+    ]
+    assert doctor.disagreements(rows) == ["training on 8 with the eager step"]
+    findings = "\n".join(doctor.findings(rows))
+    assert "could not be captured" in findings and "All agree" not in findings
 
 
 def test_skimming_leaves_the_tables_that_training_leaves(shards):

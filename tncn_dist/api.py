@@ -78,7 +78,8 @@ def train(
     `{"model.name": "tncn-plus", "train.epochs": 3}`. With no `workers` or `gpus` it runs in this process.
     """
     from tncn_dist.driver import jobs, launch
-    from tncn_dist.driver.plan import checked_seeds, make_plan, prepare_dataset
+    from tncn_dist.driver.plan import checked_seeds, make_plan
+    from tncn_dist.driver.probe import get_ready
     from tncn_dist.driver.seeds import train_seeds
     from tncn_dist.runs.display import Display
 
@@ -89,8 +90,7 @@ def train(
     for record in plan.notes:
         Display(quiet).show(record)
     with launch.cluster(resources):
-        if plan.to_prepare is not None:
-            prepare_dataset(plan.to_prepare, plan.data, tgb_root, Display(quiet))
+        get_ready(plan, resources, tgb_root, Display(quiet))
         if seeds is None:
             return jobs.train_once(plan.data, plan.out, plan.config, resources, resume, Display(quiet))
         return train_seeds(plan.data, plan.out, plan.config, seeds, resources, resume, Display(quiet))

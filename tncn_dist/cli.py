@@ -57,6 +57,7 @@ def build_parser() -> Parser:
         ("evaluate", _evaluate_arguments, _evaluate, "repeat a run's validation and test"),
         ("predict", _predict_arguments, _predict, "score pairs, or list a source's likeliest destinations"),
         ("report", _report_arguments, _report, "write one HTML page about one or more runs"),
+        ("doctor", _doctor_arguments, _doctor, "check the workers, and time a short run on them"),
     ):
         command = commands.add_parser(name, help=purpose, description=purpose)
         add_arguments(command)
@@ -192,6 +193,25 @@ def _report(args: argparse.Namespace) -> None:
     from tncn_dist.report.page import write_report
 
     print(write_report(args.runs, args.out))
+
+
+def _doctor_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--steps", type=int, metavar="N", help="timed steps (default: 100 on GPUs, else 10); 0 only probes"
+    )
+    parser.add_argument(
+        "--scratch", default=".", metavar="FOLDER", help="a folder or URI that all nodes see, for a moment"
+    )
+    add_resource_arguments(parser)
+    add_setting_arguments(parser, ["model", "cn_hops", "protocol", "batch_size"])
+
+
+def _doctor(args: argparse.Namespace) -> None:
+    from tncn_dist.data.home import output_folder
+    from tncn_dist.driver.launch import resources_of
+    from tncn_dist.scaling import doctor
+
+    doctor.run(resources_of(**_resources(args)), settings_of(args), args.steps, output_folder(args.scratch))
 
 
 if __name__ == "__main__":

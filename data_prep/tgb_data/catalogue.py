@@ -6,6 +6,8 @@ from pathlib import Path
 
 from tgb.utils.info import DATA_URL_DICT, DATA_VERSION_DICT
 
+from tncn_dist.config.fields import ModelConfig, features_read
+from tncn_dist.data.events import StreamInfo
 from tncn_dist.data.home import downloads_folder
 from tncn_dist.data.storage import PathLike
 from tncn_dist.errors import UserError
@@ -21,6 +23,14 @@ LAYOUTS = {
     "lastfm": "jodie",
     "uci": "jodie",
     "enron": "jodie",
+}
+#: Nodes, events, edge features and node features, from the TNCN paper's table and py-tgb's loaders.
+SIZES = {
+    "comment": (994_790, 44_314_507, 3, 0),
+    "coin": (638_486, 22_809_486, 1, 0),
+    "review": (352_637, 4_873_540, 1, 0),
+    "flight": (18_143, 67_169_570, 16, 20),
+    "wiki": (9_227, 157_474, 172, 0),
 }
 
 
@@ -63,6 +73,25 @@ class Dataset:
     @property
     def airports(self) -> Path | None:
         return self._file("airport_node_feat", "csv") if self.layout == "flight" else None
+
+    def published_info(self, model: ModelConfig) -> StreamInfo | None:
+        """Enough to size a model before the download; its scales are made up. None for the smallest sets."""
+        if self.name not in SIZES:
+            return None
+        nodes, events, edge_dim, node_dim = SIZES[self.name]
+        edge_dim, trained = features_read(model.edge_features, edge_dim), int(0.7 * events)
+        return StreamInfo(
+            num_nodes=nodes,
+            edge_dim=edge_dim,
+            node_dim=features_read(model.node_features, node_dim),
+            min_dst=0,
+            max_dst=nodes - 1,
+            train_events=trained,
+            train_span=trained,
+            time_unit="s",
+            edge_mean=(0.0,) * edge_dim,
+            edge_std=(1.0,) * edge_dim,
+        )
 
     def negatives(self, split: str) -> Path:
         return self._file(f"{self.full_name}_{split}_ns", "pkl")

@@ -8,7 +8,7 @@ from tncn_dist.config.fields import RULES, Config, Resources
 from tncn_dist.config.loading import with_settings
 from tncn_dist.data.manifest import MANIFEST, Manifest
 from tncn_dist.data.storage import Folder, PathLike
-from tncn_dist.driver import launch, paths
+from tncn_dist.driver import launch, paths, probe
 from tncn_dist.engine import loop
 from tncn_dist.engine.messages import Record, note, warning
 from tncn_dist.errors import UserError
@@ -66,6 +66,8 @@ def evaluate(
     launch.check_extras(config, resources)
     job = Job(shards.uri, stored.folder.uri, config)
     with launch.cluster(resources), launch.scratch_in(stored.folder) as scratch, contextlib.closing(display):
+        if resources.use_gpu:
+            probe.probe(resources, display)
         return dict(launch.launch(loop.evaluate, job, resources, display.show, scratch))
 
 

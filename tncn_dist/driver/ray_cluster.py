@@ -1,4 +1,4 @@
-"""Runs a function on Ray Train's workers. This is the one module that imports Ray."""
+"""Runs a function on Ray Train's workers. Only this module and `ray_probe` import Ray."""
 
 import contextlib
 import dataclasses
@@ -29,6 +29,7 @@ from tncn_dist.config.fields import Resources
 from tncn_dist.data.credentials import KEYRING
 from tncn_dist.data.manifest import MANIFEST
 from tncn_dist.data.storage import Folder
+from tncn_dist.driver import devices
 from tncn_dist.driver.ray_mailbox import Mailbox, Outcome
 from tncn_dist.driver.signals import Stop
 from tncn_dist.engine.group import Group, PeerError
@@ -115,11 +116,12 @@ def _local(resources: Resources) -> Iterator[None]:
     Ray's head asks the cloud metadata addresses where it runs, even with usage statistics off, unless
     it finds ~/ray_bootstrap_config.yaml. So it starts with a home that has one; workers get the real home.
     """
-    if resources.use_gpu and torch.cuda.device_count() < resources.workers:
+    if resources.use_gpu and (count := torch.cuda.device_count()) < resources.workers:
+        why = "" if count else f": {devices.fault_of(devices.examine(torch.device('cuda', 0)))}"
         raise UserError(
-            f"--gpus {resources.workers} asks for more than the {torch.cuda.device_count()} GPUs that "
-            f"PyTorch {torch.__version__} finds on this machine: submit to a cluster with `ray job submit`, "
-            "or use --workers N for CPU workers"
+            f"--gpus {resources.workers} asks for more than the {count} GPUs that PyTorch finds on this "
+            f"machine{why}. To run elsewhere, submit to a cluster with `ray job submit`; for CPU workers, "
+            "use --workers N"
         )
     loopback = "lo0" if sys.platform == "darwin" else "lo"
     settings = {
@@ -159,7 +161,7 @@ def worker_bundle(resources: Resources, nodes: list[dict[str, float]]) -> dict[s
     return {"CPU": cpus, **({"GPU": 1.0} if resources.use_gpu else {})}
 
 
-def _bundle(resources: Resources) -> dict[str, float]:
+def bundle_of(resources: Resources) -> dict[str, float]:
     everyone = dataclasses.replace(resources, workers=resources.workers * resources.side_by_side)
     return worker_bundle(everyone, [node["Resources"] for node in ray.nodes() if node["Alive"]])
 
@@ -168,7 +170,7 @@ def _reserve(resources: Resources, listener: Listener) -> None:
     """Place the workers once on trial. An autoscaler sees the trial as demand."""
     kind, wait = "GPU" if resources.use_gpu else "CPU", resources.wait_seconds
     if wait or not resources.use_gpu or ray.cluster_resources().get("GPU", 0) >= resources.workers:
-        trial = ray.util.placement_group([_bundle(resources)] * resources.workers)
+        trial = ray.util.placement_group([bundle_of(resources)] * resources.workers)
         try:
             if _placed(trial, PLACE_SECONDS):
                 return
@@ -180,10 +182,11 @@ def _reserve(resources: Resources, listener: Listener) -> None:
             ray.util.remove_placement_group(trial)
     total, free = ray.cluster_resources().get(kind, 0), ray.available_resources().get(kind, 0)
     waited = f" within {wait:g} s" if wait else ""
+    unseen = ". Ray counts the GPUs that `nvidia-smi` shows at `ray start`, so check the nodes' drivers"
     raise UserError(
         f"the cluster cannot supply {resources.workers} {kind} workers{waited}: it has {total:g} {kind}s, "
         f"{free:g} of them free. Ask for fewer, or give an autoscaler {'more ' * bool(wait)}time with "
-        "--wait SECONDS"
+        f"--wait SECONDS{unseen * (resources.use_gpu and not total)}"
     )
 
 
@@ -261,7 +264,7 @@ def run(task: Task, job: Job, resources: Resources, listener: Listener, stop: St
             trainer = _trainer({**order, "keyring": KEYRING}, own)
             return _follow(_in_background(trainer.fit), mailbox, listener, stop, patience)
     except ray.exceptions.RayError as error:
-        raise RunError(f"the Ray cluster has gone ({_last_line(error)}): continue with --resume") from None
+        raise RunError(f"the Ray cluster has gone ({last_line(error)}): continue with --resume") from None
     finally:  # workers that outlive the driver's interest stop at their next meeting, or do not begin
         mailbox.conclude.remote(Outcome())
 
@@ -275,7 +278,9 @@ def _trainer(order: dict[str, Any], storage: Folder) -> ray.train.torch.TorchTra
             backend="nccl" if resources.use_gpu else "gloo", timeout_s=max(round(faults.timeout_seconds), 1)
         ),
         scaling_config=ray.train.ScalingConfig(
-            num_workers=resources.workers, use_gpu=resources.use_gpu, resources_per_worker=_bundle(resources)
+            num_workers=resources.workers,
+            use_gpu=resources.use_gpu,
+            resources_per_worker=bundle_of(resources),
         ),
         run_config=ray.train.RunConfig(
             name=CHECKPOINTS,
@@ -313,7 +318,7 @@ def _mark(folder: Folder) -> str:
     return name
 
 
-def _last_line(error: BaseException | None) -> str:
+def last_line(error: BaseException | None) -> str:
     """The cause, without the remote tracebacks that Ray puts before it."""
     return (str(error).strip() or repr(error)).splitlines()[-1].strip()
 
@@ -354,7 +359,7 @@ def _follow(fit: Future[Any], mailbox: Any, listener: Listener, stop: Stop, pati
             return outcome.result
         if ended:
             what = "failed more often than faults.max_restarts allows" if starts else "could not start"
-            raise RunError(f"the workers {what}; any checkpoint is intact: {_last_line(fit.exception())}")
+            raise RunError(f"the workers {what}; any checkpoint is intact: {last_line(fit.exception())}")
         if stop.is_set() and not starts:
             raise Interrupted("before the workers had started")
         if time.monotonic() - heard > patience:

@@ -20,6 +20,7 @@ from tncn_dist.state import keyed
 from tncn_dist.state.batch import Batch, Visibility
 from tncn_dist.state.history import History
 from tncn_dist.state.partners import PartnerSample
+from tncn_dist.state.table import Table
 
 
 class Salts(NamedTuple):
@@ -36,6 +37,14 @@ class Salts(NamedTuple):
         return cls._make([*(keyed.key(seed, use, epoch) for use in cls._fields[:-1]), model])
 
 
+def training_tables(config: Config, model: LinkModel) -> dict[str, Table]:
+    """New tables of the kinds that only training reads: the model's, and one to draw negatives from."""
+    tables = model.training_tables()
+    if config.train.historical_negatives:
+        return {**tables, "partners": PartnerSample(model.info.num_nodes, config.train.historical_lag)}
+    return tables
+
+
 class Trainer:
     """Takes compact steps, whose shapes follow the batch. `StaticTrainer` runs this code in fixed ones."""
 
@@ -48,12 +57,11 @@ class Trainer:
         self.optimizer, self.group = optimizer, group
         self.steps_an_epoch = -(-model.info.train_events // config.train.batch_size)
         self.visibility = Visibility(config.protocol, config.train.history_every)
-        self.partners: PartnerSample | None = None
         with torch.device(group.device):
-            history.add_training_tables(model.training_tables())
-            if config.train.historical_negatives:
-                self.partners = PartnerSample(model.info.num_nodes, config.train.historical_lag)
-                history.add_training_tables({"partners": self.partners})
+            tables = training_tables(config, model)
+        history.add_training_tables(tables)
+        partners = tables.get("partners")
+        self.partners = partners if isinstance(partners, PartnerSample) else None
         self.tables = torch.nn.ModuleDict(history.training_tables)
 
     def step(self, events: Events, epoch: int, step: int) -> Tensor:

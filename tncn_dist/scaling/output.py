@@ -1,7 +1,7 @@
 """The results of a scaling test as JSON, a Markdown table and a plot."""
 
 import io
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 from tncn_dist.data.storage import Folder
@@ -13,9 +13,11 @@ if TYPE_CHECKING:
 JSON, TABLE, PLOT = "scaling.json", "scaling.md", "scaling.png"
 PARTS = {"computing": "#3b6fd4", "communication": "#e8912d", "reading": "#2f9e77"}
 COLUMNS = (
-    "Test", "Workers", "Global batch", "Events", "Events/s", "Speed-up", "By round", "Efficiency",
-    "Computing", "Communication", "Reading", "MB a batch", "Peak GiB", "Loss or MRR", "Difference",
+    "Test", "Workers", "Global batch", "Steps", "Events", "Events/s", "Speed-up", "By round",
+    "Efficiency", "Computing", "Communication", "Reading", "MB a batch", "Peak GiB",
+    "Loss or MRR", "Difference",
 )  # fmt: skip
+FEW_STEPS = 20
 Row = dict[str, Any]
 
 
@@ -26,7 +28,7 @@ def check_target(out: Folder, overwrite: bool) -> None:
     try:
         out.create()
     except OSError as error:
-        raise UserError(f"cannot write to {out}: {error}") from None
+        raise UserError(f"cannot write to {out}: {out.cause(error)}") from None
 
 
 def write(out: Folder, results: dict[str, Any]) -> None:
@@ -36,7 +38,7 @@ def write(out: Folder, results: dict[str, Any]) -> None:
             with out.writing(name) as file:
                 file.write(content)
     except OSError as error:
-        raise RunError(f"cannot write to {out}: {error}") from None
+        raise RunError(f"cannot write to {out}: {out.cause(error)}") from None
 
 
 def series_name(row: Row) -> str:
@@ -47,7 +49,7 @@ def series_name(row: Row) -> str:
 
 def progress_line(row: Row) -> str:
     workers = f"{row['workers']} worker{'s' * (row['workers'] > 1)}"
-    return f"{workers}, {series_name(row)}: {row['events_per_second']:,.0f} events/s"
+    return f"{workers}, {series_name(row)}, {row['step']}: {row['events_per_second']:,.0f} events/s"
 
 
 def title(results: dict[str, Any]) -> str:
@@ -71,14 +73,19 @@ def verdict(results: dict[str, Any]) -> str:
     return f"The worker counts agree: {terms}."
 
 
-def table(results: dict[str, Any]) -> str:
-    rows, evaluation = [COLUMNS, *(tuple(_cells(row)) for row in results["rows"])], results["rows"][-1]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    rows.insert(1, ("-" * widths[0], *("-" * (width - 1) + ":" for width in widths[1:])))
-    lines = [
+def markdown(cells: Sequence[Sequence[str]]) -> list[str]:
+    """The lines of a table whose first row is its head."""
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    rule = ("-" * widths[0], *("-" * (width - 1) + ":" for width in widths[1:]))
+    return [
         "| " + " | ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) + " |"
-        for row in rows
+        for row in (cells[0], rule, *cells[1:])
     ]
+
+
+def table(results: dict[str, Any]) -> str:
+    rows, evaluation = results["rows"], results["rows"][-1]
+    lines = markdown([COLUMNS, *(tuple(_cells(row)) for row in rows)])
     history, whole = evaluation["history_events"], results["data"]["train_events"]
     span = f"all {whole:,}" if history == whole else f"the first {history:,} of {whole:,}"
     memory = "on the GPU" if results["device"] == "cuda" else "resident, since the worker started"
@@ -93,12 +100,19 @@ def table(results: dict[str, Any]) -> str:
         "Times are worker 0's, and communication includes waiting for slower workers. MB a batch is the size "
         f"of the collectives' results. Peak memory is the largest worker's, {memory}.",
     ]
+    forms = sorted({row["step"] for row in rows})
+    unmetered = " A CUDA graph's communication counts as computing." * any("captured" in f for f in forms)
+    notes.append(f"The steps were {', or '.join(forms)}.{unmetered}")
+    if short := sorted({series_name(row) for row in rows if row["steps"] < FEW_STEPS}):
+        notes.append(f"Fewer than {FEW_STEPS} steps were timed, too few to trust, in: {'; '.join(short)}.")
     return "\n".join([f"# Scaling of {title(results)}", "", *lines, "", *(f"- {note}" for note in notes), ""])
 
 
 def _cells(row: Row) -> Iterator[str]:
     yield series_name(row)
-    yield from (f"{row[key]:,.0f}" for key in ("workers", "batch_size", "events", "events_per_second"))
+    yield from (
+        f"{row[key]:,.0f}" for key in ("workers", "batch_size", "steps", "events", "events_per_second")
+    )
     yield f"{row['speedup']:.2f}"
     yield " to ".join(dict.fromkeys(f"{end(row['speedup_by_round']):.2f}" for end in (min, max)))
     yield f"{row['efficiency']:.0%}"

@@ -1,9 +1,10 @@
 """Strong and weak scaling tests: the trials, what each worker runs, and whether worker counts agree."""
 
+import contextlib
+import gc
 import itertools
 import time
-import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 from typing import Any
@@ -17,10 +18,11 @@ from tncn_dist.data.storage import Folder
 from tncn_dist.driver import launch
 from tncn_dist.engine.evaluation import Evaluator
 from tncn_dist.engine.group import Group
-from tncn_dist.engine.messages import Channel, Record
+from tncn_dist.engine.messages import Channel, Record, warning
 from tncn_dist.engine.metrics import rank_metrics
 from tncn_dist.engine.monitor import Monitor
 from tncn_dist.engine.position import Position
+from tncn_dist.engine.program import TRIALS
 from tncn_dist.engine.replica import Replica
 from tncn_dist.engine.results import protocol_of
 from tncn_dist.errors import UserError
@@ -31,6 +33,7 @@ from tncn_dist.version import __version__
 
 FORMAT_VERSION = 1
 SKIM_BATCH = 5000
+USUAL_STEPS, USUAL_EVENTS = 100, 64_000
 LOSS_TOLERANCE, MRR_TOLERANCE = 1e-3, 5e-3  #: Relative, and absolute.
 Row = dict[str, Any]
 
@@ -43,14 +46,15 @@ class Workload:
     batch_size: Sequence[int] = (200, 3200)
     #: Events a worker and step in the weak test; 0 leaves it out.
     weak_batch_size: int = 1600
-    #: Most timed training events of a strong test, and of the weak test's fewest workers.
-    train_events: int = 64_000
+    #: Most timed training events of a strong test, and of the weak test's fewest workers. 0 times
+    #: USUAL_STEPS steps or USUAL_EVENTS events, whichever is more.
+    train_events: int = 0
     #: Most timed validation events.
-    eval_events: int = 40_000
+    eval_events: int = 1_000_000
     #: Training events that count as history; 0 is the whole split. Training is timed at their end.
     history_events: int = 0
-    #: Untimed batches a worker, before each test.
-    warm_batches: int = 3
+    #: Untimed batches a worker, before each test. A captured step checks itself in its first TRIALS.
+    warm_batches: int = TRIALS + 1
     #: Times that each worker count is launched. The counts take turns, and the median rate counts.
     rounds: int = 3
 
@@ -75,29 +79,35 @@ def plan_trials(
         workload.warm_batches,
     )
 
-    def batches(asked: int, events: int, size: int, warm: int, what: str) -> int:
+    def batches(wanted: int, events: int, size: int, warm: int, what: str) -> int:
         if events // size <= warm:
             raise UserError(f"{events:,} events are too few to time a batch of {size:,} after {warm} {what}")
-        return min(max(asked, 1), events // size - warm)
+        return min(max(wanted, 1), events // size - warm)
+
+    def asked(size: int) -> int:
+        return (
+            workload.train_events // size if workload.train_events else max(USUAL_EVENTS // size, USUAL_STEPS)
+        )
 
     def training(test: str, size: int, timed: int) -> Trial:
         return Trial(test, size, (history // size - warm - timed) * size, warm, timed)
 
     # Workers take turns at evaluation, so the warm-up has to reach the last one.
-    size, turns = config.eval.batch_size, warm * max(counts)
-    advice = "to warm up: lower eval.batch_size or --warm-batches"
+    size = config.eval.batch_size
+    turns = min(warm * max(counts), max(len(manifest.split("val")) // size // 2, 1))
+    advice = "to warm up: lower eval.batch_size"
     timed = batches(workload.eval_events // size, len(manifest.split("val")), size, turns, advice)
     evaluation, strong = Trial("evaluation", size, history, turns, timed), []
     advice = "to warm up: lower --batch-size, --weak-batch-size or --warm-batches"
     for size in set(workload.batch_size):
-        timed = batches(workload.train_events // size, history, size, warm, advice)
+        timed = batches(asked(size), history, size, warm, advice)
         strong.append(training("strong", size, timed))
     trials = {}
     for count in sorted(counts):
         weak = []
         if each := workload.weak_batch_size:
-            asked = workload.train_events // (each * min(counts))
-            weak = [training("weak", each * count, batches(asked, history, each * max(counts), warm, advice))]
+            timed = batches(asked(each * min(counts)), history, each * max(counts), warm, advice)
+            weak = [training("weak", each * count, timed)]
         trials[count] = [evaluation, *sorted([*strong, *weak], key=lambda trial: trial.batch_size)]
     return trials
 
@@ -111,7 +121,7 @@ def check_request(config: Config, workload: Workload, counts: Sequence[int]) -> 
     if min(counts) < 1 or len(set(counts)) < len(counts):
         raise UserError("worker counts must be distinct numbers of 1 or more")
     for name, value in (asdict(workload) | {"batch_size": min(workload.batch_size)}).items():
-        least = 0 if name in ("weak_batch_size", "history_events") else 1
+        least = 0 if name in ("weak_batch_size", "train_events", "history_events") else 1
         if value < least:
             raise UserError(f"--{name.replace('_', '-')} is {value}: it must be at least {least}")
 
@@ -120,6 +130,7 @@ def measure(trials: Sequence[Trial], job: Job, group: Group, channel: Channel) -
     """What every worker runs. The times are worker 0's, and the memory is the largest of any worker."""
     rows = []
     for trial in trials:
+        gc.collect()  # the last trial's tables
         if group.device.type == "cuda":
             torch.cuda.reset_peak_memory_stats(group.device)
         rows.append(_run_trial(trial, job, group, channel))
@@ -131,14 +142,17 @@ def _run_trial(trial: Trial, job: Job, group: Group, channel: Channel) -> Row:
     """The monitor of a real run does the timing, so its checks of the replicas run and are counted."""
     is_training = trial.test != "evaluation"
     config = with_settings(job.config, {"train.batch_size": trial.batch_size} if is_training else {})
-    replica, at = Replica(job.data, config, group, for_training=is_training), Position()
+    replica = Replica(job.data, config, group, is_training, lambda text: channel.emit(warning(text)))
+    at = Position()
     monitor = Monitor(replica, at, channel)
-    earlier = itertools.islice(replica.training.batches(SKIM_BATCH), -(-trial.history // SKIM_BATCH))
-    for events in monitor.watch(earlier, SKIM_BATCH, 1, None):
-        if len(events := events[events.index < trial.history]):
-            replica.observe(events)
-
-    outcome = _train(trial, monitor) if is_training else _evaluate(trial, monitor)
+    with contextlib.closing(replica):
+        if not is_training and replica.scoring is not None:
+            _settle_form(replica)
+        earlier = itertools.islice(replica.training.batches(SKIM_BATCH), -(-trial.history // SKIM_BATCH))
+        for events in monitor.watch(earlier, SKIM_BATCH, 1, None):
+            if len(events := events[events.index < trial.history]):
+                replica.observe(events)
+        outcome = _train(trial, monitor) if is_training else _evaluate(trial, monitor)
     costs = {key: value for key, value in at.costs.items() if key != "checkpoint_seconds"}
     return {
         "test": trial.test,
@@ -146,6 +160,7 @@ def _run_trial(trial: Trial, job: Job, group: Group, channel: Channel) -> Row:
         "batch_size": trial.batch_size,
         "history_events": trial.history,
         "batches": trial.timed,
+        "step": replica.step_forms()["train" if is_training else "eval"],
         "events": at.events,
         "events_per_second": at.events / costs["seconds"],
         "computing_seconds": costs["seconds"] - costs["reading_seconds"] - costs["communication_seconds"],
@@ -154,32 +169,44 @@ def _run_trial(trial: Trial, job: Job, group: Group, channel: Channel) -> Row:
     }
 
 
-def _warm_then_timed(trial: Trial, monitor: Monitor, batches: Iterator[Any]) -> Iterator[Any]:
-    """Entering the phase again drops the warm-up's sums and costs."""
-    phase, sums = ("val", Evaluator.SUMS) if trial.test == "evaluation" else ("train", 1)
-    for count in (trial.warm, trial.timed):
-        monitor.at.enter(phase)
-        yield from monitor.watch(itertools.islice(batches, count), trial.batch_size, sums, None)
+def _settle_form(replica: Replica) -> None:
+    """Let the static evaluation step check itself. Its steps are so long that warming up would not do."""
+    evaluator = replica.evaluator("val")
+    first = next(evaluator.batches())
+    for _ in range(TRIALS):
+        evaluator.step(*first)
+        replica.history.reset()
 
 
 def _train(trial: Trial, monitor: Monitor) -> Row:
     replica, at = monitor.replica, monitor.at
     assert replica.trainer is not None
     batches = replica.training.batches(trial.batch_size, skip=trial.history // trial.batch_size)
-    for events in _warm_then_timed(trial, monitor, batches):
-        if len(events):
-            monitor.add_loss(replica.trainer.step(events, at.epoch, at.steps))
-            at.steps, at.events = at.steps + 1, at.events + len(events)
-    return {"loss": monitor.mean_loss()}
+    for count in (trial.warm, trial.timed):
+        at.enter("train")  # this drops the warm-up's sums and costs
+        for events in monitor.watch(itertools.islice(batches, count), trial.batch_size, 1, None):
+            if len(events):
+                monitor.add_loss(replica.trainer.step(events, at.epoch, at.steps))
+                at.steps, at.events = at.steps + 1, at.events + len(events)
+    return {"steps": trial.timed, "loss": monitor.mean_loss()}
 
 
 def _evaluate(trial: Trial, monitor: Monitor) -> Row:
     evaluator, at = monitor.replica.evaluator("val"), monitor.at
-    for events, negatives in _warm_then_timed(trial, monitor, evaluator.batches()):
-        if (outcome := evaluator.step(events, negatives)) is not None:
-            monitor.add(*outcome)
-        at.events += len(events)
-    return {"mrr": rank_metrics(*at.sums[:3])["mrr"]}
+    stride = evaluator.batches_a_step
+    timed = trial.timed - trial.timed % stride if trial.timed > stride else trial.timed  # whole steps
+    for skip, count in ((0, trial.warm), (trial.warm, timed)):
+        steps = evaluator.batches(skip)
+        steps = itertools.chain([next(steps)], steps)  # the first shard is read before the clock starts
+        at.enter("val")
+        some = itertools.islice(steps, -(-count // stride))
+        for events, negatives in monitor.watch(some, trial.batch_size, Evaluator.SUMS, None, stride):
+            left = slice(count * trial.batch_size - at.events)
+            outcome = evaluator.step(events[left], None if negatives is None else negatives[left])
+            if outcome is not None:
+                monitor.add(*outcome)
+            at.events += len(events[left])
+    return {"batches": timed, "steps": -(-timed // stride), "mrr": rank_metrics(*at.sums[:3])["mrr"]}
 
 
 def _median_round(rounds: Sequence[Row]) -> Row:
@@ -220,28 +247,23 @@ def _against(first: Row, row: Row) -> Row:
     return figures | {"difference": difference, "agrees": difference <= MRR_TOLERANCE}
 
 
+def show(display: Display, record: Record) -> None:
+    if record["event"] != "progress":  # its shares and times left are those of a whole split
+        display.show(record)
+
+
 def run(
     job: Job, workload: Workload, counts: Sequence[int], resources: Resources, display: Display
 ) -> dict[str, Any]:
-    """Launch the worker counts in turns, all on one cluster, and write the results to `job.out`."""
+    """Launch the worker counts in turns, and write the results to `job.out`. Call it in `launch.cluster`."""
     manifest, out = Manifest.load(Folder.at(job.data)), Folder.at(job.out)
     trials = plan_trials(manifest, job.config, workload, counts)
     job = replace(job, config=with_settings(job.config, {"faults.max_restarts": 0}))
-
-    def listen(record: Record) -> None:
-        if record["event"] != "progress":  # its shares and times left are those of a whole split
-            display.show(record)
-
     rows: list[Row] = []
-    with launch.cluster(replace(resources, workers=max(counts))):
-        for count, some in list(trials.items()) * workload.rounds:
-            scratch = out / f".launch-{uuid.uuid4().hex[:8]}"
-            try:
-                rows += launch.launch(
-                    partial(measure, some), job, replace(resources, workers=count), listen, scratch
-                )
-            finally:
-                scratch.delete()
+    for count, some in list(trials.items()) * workload.rounds:
+        with launch.scratch_in(out) as scratch:
+            these = replace(resources, workers=count)
+            rows += launch.launch(partial(measure, some), job, these, partial(show, display), scratch)
     rows = compared(rows)
     checks = [row["agrees"] for row in rows if "agrees" in row]
     results = {
