@@ -2,12 +2,15 @@
 
 import re
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any, Literal
 
 from tncn_dist.errors import UserError
 
 MAX_HOP = 3
 RULES = ("edgebank", "recency")
+#: Shipped models that are written against the public protocol, as a user's would be.
+BASELINES = {"jodie": "tncn_dist.baselines.jodie:JODIE", "dyrep": "tncn_dist.baselines.dyrep:DyRep"}
+MODEL_NAMES = ("tncn", "tncn-plus", "tgn", *BASELINES, *RULES)
 RULE_PAIRS = 2**27  # a rule holds little else, so it gets a larger pair table
 HOP_RANGES = {"1": "1,1", "0-1": "0,1 1,0 1,1", "0-2": "0,1 1,0 1,1 1,2 2,1 2,2"}
 Switch = bool | Literal["auto"]
@@ -35,14 +38,14 @@ def features_read(setting: str, stored: int) -> int:
 
 @dataclass(frozen=True)
 class ModelConfig:
-    #: The model, or an untrained rule.
-    name: Literal["tncn", "tncn-plus", "tgn", "edgebank", "recency"] = "tncn"
+    #: One of MODEL_NAMES, or a class of the user's as `package.module:Class`.
+    name: str = "tncn"
     #: Common neighbours: `1`, `0-1`, `0-2`, or pairs (i, j) such as `0,1 1,3`. `tgn` has none.
     cn_hops: str = "0-1"
     #: How they are extracted. Both give the same result.
     cn_backend: Literal["rows", "torch-sparse"] = "rows"
-    #: A classic count that `tgn` gives its head as well.
-    heuristic: Literal["none", "cn", "ra", "aa"] = "none"
+    #: A classic measure of closeness that `tgn` gives its head as well.
+    heuristic: Literal["none", "cn", "ra", "aa", "ppr", "elph"] = "none"
     #: K, the latest events that each node keeps.
     neighbors: int = 10
     #: Width of a node's memory.
@@ -73,6 +76,8 @@ class ModelConfig:
     edgebank_window: float = 0.0
     #: `recency` ranks by the pair's last event, or by the destination's alone.
     recency_rule: Literal["pair", "destination"] = "pair"
+    #: The fields of the model's own `Settings`, if it is a class of the user's or one of BASELINES.
+    settings: dict[str, Any] = field(default_factory=dict, hash=False)
 
 
 @dataclass(frozen=True)
@@ -97,6 +102,8 @@ class TrainConfig:
     loss: Literal["bce", "softmax"] = "bce"
     #: Negatives an event, drawn from all destinations.
     uniform_negatives: int = 1
+    #: Each of those has a random source too, as in the authors' script for average precision.
+    random_sources: bool = False
     #: Negatives an event, drawn from its source's distinct past destinations.
     historical_negatives: int = 0
     #: Those destinations are as of a random moment in this latest share of the stream so far.

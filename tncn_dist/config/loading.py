@@ -12,7 +12,9 @@ from typing import Any, Literal
 
 import yaml
 
+from tncn_dist.config import own_settings
 from tncn_dist.config.fields import RULE_PAIRS, RULES, Config, Switch, features_read, parse_hops
+from tncn_dist.config.user_models import ModelError, checked_name, class_of, given_name
 from tncn_dist.errors import UserError
 
 _PACKAGE = Path(__file__).resolve().parents[1]
@@ -50,7 +52,7 @@ def _types(cls: type, prefix: str = "") -> Iterator[tuple[str, Any]]:
     for name, kind in typing.get_type_hints(cls).items():
         if isinstance(kind, type) and dataclasses.is_dataclass(kind):
             yield from _types(kind, f"{name}.")
-        else:
+        elif typing.get_origin(kind) is not dict:
             yield prefix + name, kind
 
 
@@ -92,7 +94,22 @@ def load_config(
     files: Iterable[str | os.PathLike[str]] = (), settings: Mapping[str, Any] | None = None
 ) -> Config:
     stated = stated_settings(files, settings or {})
-    return _build(_typed(MODEL_DEFAULTS.get(stated.get("model.name", "tncn"), {})) | stated)
+    name = stated.get("model.name", "tncn")
+    merged = _model_defaults(name) | stated
+    own_settings.refuse_idle(name, merged)
+    return _build(merged)
+
+
+def _model_defaults(name: str) -> dict[str, Any]:
+    """A class may say how it is built and trained, but not how it is judged."""
+    defaults = flatten(MODEL_DEFAULTS.get(name) or own_settings.defaults_of(name))
+    for key in defaults:
+        if key == "model.name" or not key.startswith(("model.", "train.")):
+            raise ModelError(f"the `defaults` of {name} hold {key}: only `model.` and `train.` keys can")
+    try:
+        return _typed(defaults)
+    except UserError as error:
+        raise ModelError(f"in the `defaults` of {name}: {error}") from None
 
 
 def stated_settings(
@@ -104,16 +121,20 @@ def stated_settings(
     """
     contents = [_read_yaml(file) for file in files]
     sections = [content.pop("for_model", None) or {} for content in contents]
-    layers = [_typed(content) for content in contents]
-    given = _typed(settings)
+    *layers, given = (_typed(_from_the_user(stated)) for stated in (*contents, settings))
     name = next((s["model.name"] for s in (given, *reversed(layers)) if "model.name" in s), model)
     merged: dict[str, Any] = {}
     for layer, section in zip(layers, sections, strict=True):
         if not isinstance(section, dict) or not all(isinstance(part, dict) for part in section.values()):
             raise UserError("for_model must map a model's name to its settings")
-        by_model = {_convert("for_model", key, KEYS["model.name"]): _typed(s) for key, s in section.items()}
+        by_model = {checked_name("for_model", key): _typed(s) for key, s in section.items()}
         merged |= layer | by_model.get(name, {})
     return merged | given
+
+
+def _from_the_user(settings: Mapping[str, Any]) -> dict[str, Any]:
+    flat = flatten(settings)
+    return flat | ({"model.name": given_name(flat["model.name"])} if "model.name" in flat else {})
 
 
 def config_from_dict(stored: Mapping[str, Any]) -> Config:
@@ -122,7 +143,10 @@ def config_from_dict(stored: Mapping[str, Any]) -> Config:
 
 
 def with_settings(config: Config, settings: Mapping[str, Any]) -> Config:
-    return config_from_dict(flatten(dataclasses.asdict(config)) | flatten(settings))
+    kept, changes = flatten(dataclasses.asdict(config)), flatten(settings)
+    if changes.get("model.name", config.model.name) != config.model.name:
+        kept = {key: value for key, value in kept.items() if not key.startswith(own_settings.PREFIX)}
+    return config_from_dict(kept | changes)
 
 
 def config_path(file: str | os.PathLike[str]) -> Path:
@@ -149,9 +173,13 @@ def _read_yaml(file: str | os.PathLike[str]) -> dict[str, Any]:
 def _typed(settings: Mapping[str, Any]) -> dict[str, Any]:
     typed = {}
     for key, value in flatten(settings).items():
-        if key not in KEYS:
-            raise UserError(f"unknown config key {key!r}: did you mean {_nearest(key)!r}?")
-        typed[key] = _convert(key, value, KEYS[key])
+        if key.startswith(own_settings.PREFIX):  # typed once the model is known
+            typed[key] = value
+        elif key in KEYS:
+            typed[key] = _convert(key, value, KEYS[key])
+        else:
+            own = f" A model's own settings are {own_settings.PREFIX}NAME" * key.startswith("model.")
+            raise UserError(f"unknown config key {key!r}: did you mean {_nearest(key)!r}?{own}")
     return typed
 
 
@@ -164,6 +192,8 @@ def _nearest(key: str) -> str:
 
 
 def _convert(key: str, value: Any, kind: Any) -> Any:
+    if key == "model.name":
+        return checked_name(key, value)
     if kind == Switch:
         switches = {"auto": "auto", "true": True, "on": True, "false": False, "off": False}
         if str(value).lower() not in switches:
@@ -196,6 +226,12 @@ def _convert(key: str, value: Any, kind: Any) -> Any:
 
 
 def _build(flat: dict[str, Any]) -> Config:
+    own = {
+        k.removeprefix(own_settings.PREFIX): flat.pop(k)
+        for k in list(flat)
+        if k.startswith(own_settings.PREFIX)
+    }
+    flat["model.settings"] = own_settings.resolved(flat.get("model.name", "tncn"), own)
     values: dict[str, Any] = {key: value for key, value in flat.items() if "." not in key}
     for section, cls in typing.get_type_hints(Config).items():
         if isinstance(cls, type) and dataclasses.is_dataclass(cls):
@@ -226,6 +262,8 @@ def _check(config: Config) -> None:
         "model.learn_time cannot go with the signal `age`": model.learn_time and "age" in model.signals,
         "the signal `debuts` needs `pairs` and `popularity`": "debuts" in model.signals
         and not {"pairs", "popularity"} <= set(model.signals),
+        "train.random_sources goes with train.loss=bce and no historical negatives": train.random_sources
+        and (train.loss != "bce" or train.historical_negatives),
         "train.historical_lag can be at most 1": train.historical_lag > 1,
         "train.uniform_negatives must be at least 1": not train.uniform_negatives,
         "train.historical_negatives can be at most 32": train.historical_negatives > 32,
@@ -235,6 +273,8 @@ def _check(config: Config) -> None:
     for message, broken in faults.items():
         if broken:
             raise UserError(message)
+    if (cls := class_of(model.name)) is not None:
+        own_settings.instance(model, cls)
 
 
 def deepspeed_settings(name: str) -> dict[str, Any]:
