@@ -1,15 +1,24 @@
 """The flags and the action of `python -m data_prep` and `tncn prepare`. Heavy imports wait for `run`."""
 
 import argparse
+import shlex
+from collections.abc import Iterator
+from typing import Any
 
 from data_prep.edgelist import flags
 from data_prep.edgelist.options import SETTINGS
+from tncn_dist.errors import DataError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     source = parser.add_mutually_exclusive_group(required=True)
     source.add_argument("--dataset", metavar="NAME", help="a TGB data set, such as comment, coin or flight")
-    source.add_argument("--input", metavar="FILE", help="your own edge list")
+    source.add_argument(
+        "--input",
+        metavar="FILE",
+        nargs="+",
+        help="your own edge list: a file or its parts, a folder, a glob or a zip",
+    )
     add = parser.add_argument
     add(
         "--out",
@@ -39,8 +48,29 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     """Write the shards, and print their summary."""
+    from data_prep.edgelist.roles import OpenRoles
     from data_prep.prepare import prepare
     from data_prep.summary import summarise
 
-    settings = {name: getattr(args, name) for name in SETTINGS}
-    print(summarise(*prepare(args.input, args.out, **settings, **vars(flags.options_from(args)))))
+    settings = {name: getattr(args, name) for name in SETTINGS} | vars(flags.options_from(args))
+    try:
+        print(summarise(*prepare(args.input, args.out, **settings)))
+    except OpenRoles as error:
+        if not error.flags:
+            raise
+        given = _arguments({"input": args.input, "out": args.out, **settings})
+        command = shlex.join(["tncn", "prepare", *given, *error.flags])
+        raise DataError(error.offering(f"run\n  {command}")) from None
+
+
+def _arguments(settings: dict[str, Any]) -> Iterator[str]:
+    """The command-line arguments that gave these settings."""
+    for name, value in settings.items():
+        flag = name.replace("_", "-")
+        if isinstance(value, list | tuple):
+            yield from (f"--{flag}", *map(str, value))
+        elif isinstance(value, bool):
+            yield from [f"--{flag}"] if value else [] if name == "overwrite" else [f"--no-{flag}"]
+        elif value is not None:
+            text = "tab" if value == "\t" else str(value)
+            yield from [f"--{flag}={text}"] if text.startswith("-") else [f"--{flag}", text]

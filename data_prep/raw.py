@@ -1,9 +1,10 @@
 """What a reader hands to the shard writer: events in file order, under the user's own ids."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import IO, Any
 
+import numpy as np
 import pyarrow as pa
 
 
@@ -29,3 +30,10 @@ class RawStream:
     source: dict[str, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)  #: Sentences for the summary.
     largest_time: int = 0  #: In magnitude, where the reader knows it before the batches are taken.
+    warnings: list[str] = field(default_factory=list)  #: Notes that the user should act on.
+    skipped_rows: IO[bytes] | None = (
+        None  #: A CSV file of the rows that were left out, to keep with the shards.
+    )
+    #: Lets the reader check its guesses against the result, and add notes. It gets the nodes' ids, the number
+    #: of sources as in the manifest, and the training split's distinct `pair_keys`, sorted.
+    review: Callable[[pa.Array, int | None, np.ndarray], None] | None = None

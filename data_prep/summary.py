@@ -37,6 +37,7 @@ def summarise(manifest: Manifest, out: object) -> str:
     }
     lines = [f"  {label:<15}{value}" for label, value in rows.items() if value]
     lines += [f"  {'note':<15}{note}" for note in figures["notes"]]
+    lines += [f"  {'WARNING':<15}{warning}" for warning in figures.get("warnings", ())]
     return "\n".join([f"Prepared {manifest.name} in {out}", *lines])
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime
 import os
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -30,7 +31,7 @@ def prepare(
 ) -> str:
     """Write an edge list or a TGB data set as shards, and return where they are.
 
-    The keywords are the flags of `tncn prepare`.
+    The keywords are the flags of `tncn prepare`. A doubtful guess and skipped rows give a warning.
 
     Args:
         source: A path, URI or glob, a list of them, an Arrow table or dataset, a pandas frame or PyG's
@@ -39,7 +40,7 @@ def prepare(
     """
     from data_prep.prepare import prepare
 
-    _, folder = prepare(
+    manifest, folder = prepare(
         source,
         out,
         dataset=dataset,
@@ -53,6 +54,8 @@ def prepare(
         test_from=test_from,
         **options,
     )
+    for warning in manifest.summary["warnings"]:
+        warnings.warn(warning, stacklevel=2)
     return folder.uri
 
 

@@ -2,6 +2,7 @@
 
 import itertools
 import re
+from collections import Counter
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -10,23 +11,32 @@ import pyarrow.compute as pc
 from pyarrow import csv
 
 from data_prep.edgelist.files import MAX_LINE_CHARACTERS, UNDECODABLE, Lines, TextFile
-from data_prep.edgelist.layout import COMMENT_MARKS, Expected, find_layout
+from data_prep.edgelist.layout import COMMENT_MARKS, STAND_IN, Expected, find_layout
 from data_prep.edgelist.options import ReadOptions
+from data_prep.edgelist.skipping import BadRows
 from data_prep.edgelist.table import SPREADSHEET_ERROR, Column, InputTable, mask, matches, quoted
 from tncn_dist.errors import DataError
 
 _INSIDE_QUOTES = r'(?:[^"]|"")*'
+_SENTENCES = {
+    "comments": "Skipped {:,} comment line(s).",
+    "blank": "Skipped {:,} empty row(s).",
+    "headers": "Skipped {:,} repeat(s) of the header.",
+    "tags": "Read {:,} row(s) that begin with # or % as data; comments have a space after it.",
+    "multiline": "{:,} row(s) span several lines inside quotes.",
+}
 
 
-def first_lines(text: TextFile, count: int = 2000) -> list[tuple[int, str]]:
-    """The first lines that are not blank, with their numbers."""
-    found: list[tuple[int, str]] = []
-    for lines in text.blocks():
-        filled = np.flatnonzero(~mask(pc.utf8_is_space(lines.text)))[: count - len(found)]
-        found += zip(lines.numbers[filled].tolist(), lines.text.take(filled).to_pylist(), strict=True)
-        if len(found) >= count // 10:
-            break
-    return found
+def _record_starts(opens: np.ndarray, closers: np.ndarray) -> tuple[np.ndarray, int]:
+    """The first line of each whole record, and the number of lines that those records take."""
+    starts, end = np.ones(len(opens), bool), -1
+    for start in np.flatnonzero(opens):
+        if start > end:
+            end = closers[np.searchsorted(closers, start, side="right")]
+            if end == len(opens):
+                return np.flatnonzero(starts[:start]), int(start)
+            starts[start + 1 : end + 1] = False
+    return np.flatnonzero(starts), len(opens)
 
 
 class DelimitedTable(InputTable):
@@ -47,36 +57,43 @@ class DelimitedTable(InputTable):
                 f"Skipped {len(layout.titles)} title line(s) above the table, from "
                 f"{quoted(layout.titles[0].text)}."
             )
+        self._mark = STAND_IN if len(layout.delimiter) > 1 else layout.delimiter
         # Pieces of patterns: what parts two cells, what pads one, and one cell.
-        mark = r" \t" if layout.delimiter == " " else re.escape(layout.delimiter).replace("\\\t", r"\t")
-        self._gap = f"[{mark}]+" if layout.delimiter == " " else f"[{mark}]"
+        mark = r" \t" if self._mark == " " else re.escape(self._mark).replace("\\\t", r"\t")
+        self._gap = f"[{mark}]+" if self._mark == " " else f"[{mark}]"
         self._blank = rf'^(?:[\s\pZ{mark}]|"")*$'
         self._cell = rf'(?: *"{_INSIDE_QUOTES}" *| *(?:[^" {mark}][^{mark}]*)?)'
 
     def chunks(self, indices: Sequence[int]) -> Iterator[list[Column]]:
-        counts = dict.fromkeys(("comments", "blank", "headers", "tags", "multiline"), 0)
+        counts: Counter[str] = Counter()
         for block in self._records(counts):
-            rows = block.where(~self._skipped(block, counts))
+            rows = block.where(~self._ignored(block, counts))
             if not len(rows):
                 continue
-            cells = self._split(rows, sorted(set(indices)))
-            origin = f"{self.label}, line"
-            columns = [Column(cells[index], self.names[index], origin, rows.numbers) for index in indices]
+            rows, cells = self._split(rows, sorted(set(indices)))
+            if not len(rows):
+                continue
+            origin, lines = f"{self.label}, line", self._as_written(rows)
+            columns = [Column(cells[i], self.names[i], origin, rows.numbers, lines) for i in indices]
             if rows.holds(UNDECODABLE):
                 for column in columns:
                     shown = column.holding(pc.replace_substring(column.values, UNDECODABLE, "?"))
-                    shown.refuse(mask(pc.match_substring(column.values, UNDECODABLE)), self.text.undecodable)
+                    undecodable = mask(pc.match_substring(column.values, UNDECODABLE))
+                    shown.refuse_input(undecodable, self.text.undecodable)
             yield columns
-        sentences = {
-            "comments": "Skipped {:,} comment line(s).",
-            "blank": "Skipped {:,} empty row(s).",
-            "headers": "Skipped {:,} repeat(s) of the header.",
-            "tags": "Read {:,} row(s) that begin with # or % as data; comments have a space after it.",
-            "multiline": "{:,} row(s) span several lines inside quotes.",
-        }
-        self.notes.update({key: sentences[key].format(count) for key, count in counts.items() if count})
+        self.counts = Counter({_SENTENCES[key]: count for key, count in counts.items() if count})
 
-    def _records(self, counts: dict[str, int]) -> Iterator[Lines]:
+    def _as_written(self, rows: Lines) -> pa.Array:
+        return (
+            pc.replace_substring(rows.text, STAND_IN, self.delimiter) if self._mark == STAND_IN else rows.text
+        )
+
+    def _reject(self, rows: Lines, cause: str, problem: str) -> None:
+        """Skip the rows, or raise for the first."""
+        error = BadRows(f"{self.label}, line {rows.numbers[0]}: {problem}", cause, rows.numbers)
+        self.skipped.add(error, f"{self.label}, line", self._as_written(rows).to_pylist())
+
+    def _records(self, counts: Counter[str]) -> Iterator[Lines]:
         """The lines below the header, joined where a quoted cell holds a line break."""
         pending: Lines | None = None
         for lines in self.text.blocks():
@@ -84,22 +101,19 @@ class DelimitedTable(InputTable):
             if above.any():
                 counts["comments"] += int(self._marked(lines.where(above)).sum())
                 lines = lines.where(~above)
+            if self._mark != self.delimiter:
+                lines = Lines(pc.replace_substring(lines.text, self.delimiter, self._mark), lines.numbers)
             if pending is not None:
                 text = pa.concat_arrays([pending.text, lines.text])
                 lines, pending = Lines(text, np.concatenate([pending.numbers, lines.numbers])), None
             if len(lines) and lines.holds('"'):
-                lines, pending = self._join_quoted(lines, counts)
-            if pending is not None and pending.data.size > MAX_LINE_CHARACTERS:
-                break
+                lines, pending = self._join_quoted(lines, counts, is_last=False)
             if len(lines):
                 yield lines
-        if pending is not None:
-            raise DataError(
-                f"{self.label}, line {pending.numbers[0]}: a quote opens and never closes; the file is cut "
-                'short, or a " inside a cell needs doubling'
-            )
+        if pending is not None and len(lines := self._join_quoted(pending, counts, is_last=True)[0]):
+            yield lines
 
-    def _join_quoted(self, lines: Lines, counts: dict[str, int]) -> tuple[Lines, Lines | None]:
+    def _join_quoted(self, lines: Lines, counts: Counter[str], is_last: bool) -> tuple[Lines, Lines | None]:
         """Whole records, and the lines of a last one that is still open."""
         cells = f"(?:{self._cell}{self._gap})*"
         ends_open = f'^{cells} *"{_INSIDE_QUOTES}$'
@@ -110,32 +124,33 @@ class DelimitedTable(InputTable):
             return lines, None
         stays_open = matches(pc.binary_join_element_wise('"', lines.text, ""), ends_open)
         closers = np.append(np.flatnonzero(~stays_open), len(lines))
-        starts = np.ones(len(lines), bool)
-        end, pending = -1, None
-        for start in np.flatnonzero(opens):
-            if start > end:
-                end = closers[np.searchsorted(closers, start, side="right")]
-                starts[start + 1 : end + 1] = False
-                if end == len(lines):
-                    whole = np.arange(len(lines)) < start
-                    pending = lines.where(~whole)
-                    lines, starts = lines.where(whole), starts[:start]
-                    break
-        if not len(lines):
-            return lines, pending
-        offsets = lines.offsets[np.append(starts, True)]
-        text = pa.StringArray.from_buffers(len(offsets) - 1, pa.py_buffer(offsets), lines.data)
-        records = Lines(text, lines.numbers[starts])
-        # Two stray quotes would swallow the rows between them, so a joined record must be well formed.
-        joined = records.where(np.diff(np.flatnonzero(np.append(starts, True))) > 1)
-        stray = ~matches(joined.text, rf"^{cells}{self._cell}\n$")
-        if stray.any():
-            raise DataError(
-                f"{self.label}, line {joined.numbers[stray.argmax()]}: a quote opens and does not close with "
-                'its cell; put such a cell in quotes, and double the " inside it'
+        each, rejected = np.arange(len(lines)), np.zeros(len(lines), bool)
+        while True:  # Once more after each line that is skipped, since the quotes below it pair up anew.
+            starts, whole = _record_starts(opens & ~rejected, closers)
+            offsets = lines.offsets[np.append(starts, whole)]
+            text = pa.StringArray.from_buffers(len(starts), pa.py_buffer(offsets), lines.data)
+            records, is_joined = Lines(text, lines.numbers[starts]), np.diff(starts, append=whole) > 1
+            # Two stray quotes would swallow the rows between them, so a joined record must be well formed.
+            stray = ~matches(records.where(is_joined).text, rf"^{cells}{self._cell}\n$")
+            if stray.any():
+                bad = starts[is_joined][stray.argmax()]
+                problem = (
+                    'does not close with its cell; put such a cell in quotes, and double the " inside it'
+                )
+            elif whole < len(lines) and (is_last or lines.data.size - offsets[-1] > MAX_LINE_CHARACTERS):
+                bad, problem = (
+                    whole,
+                    'never closes; the file is cut short, or a " inside a cell needs doubling',
+                )
+            else:
+                counts["multiline"] += int(is_joined.sum())
+                return records.where(~rejected[starts]), lines.where(each >= whole) if whole < len(
+                    lines
+                ) else None
+            self._reject(
+                lines.where(each == bad), "a quote that is left open", f"a quote opens and {problem}"
             )
-        counts["multiline"] += len(joined)
-        return records, pending
+            rejected[bad] = True
 
     @staticmethod
     def _marked(lines: Lines) -> np.ndarray:
@@ -152,16 +167,20 @@ class DelimitedTable(InputTable):
             comments &= ~tagged
         return comments & ~matches(lines.text, f"^{SPREADSHEET_ERROR}") if comments.any() else comments
 
-    def _skipped(self, lines: Lines, counts: dict[str, int]) -> np.ndarray:
+    def _ignored(self, lines: Lines, counts: Counter[str]) -> np.ndarray:
         """Marks comments, empty rows and repeats of the header. The first byte clears most lines."""
         header = self.layout.header
-        starts = f' \t\n\u00a0\u3000#%"{self.delimiter}{header.text[:1] if header else ""}'
+        starts = f' \t\n\u00a0\u3000#%"{self._mark}{header.text[:1] if header else ""}'
         suspect = np.isin(lines.first_bytes, [letter.encode()[0] for letter in starts])
         skipped = np.zeros(len(lines), bool)
         if suspect.any():
             some = lines.where(suspect)
             comments, blank = self._comments(some), matches(some.text, self._blank)
-            headers = mask(pc.equal(some.text, header.text + "\n")) if header else np.zeros(len(some), bool)
+            headers = (
+                mask(pc.equal(self._as_written(some), header.text + "\n"))
+                if header
+                else np.zeros(len(some), bool)
+            )
             counts["comments"] += int(comments.sum())
             counts["blank"] += int(blank.sum())
             counts["headers"] += int(headers.sum())
@@ -169,16 +188,17 @@ class DelimitedTable(InputTable):
             skipped[suspect] = comments | blank | headers
         return skipped
 
-    def _split(self, rows: Lines, indices: list[int]) -> dict[int, pa.Array]:
-        width, delimiter, text = self.layout.width, self.layout.delimiter, rows.text
+    def _split(self, rows: Lines, indices: list[int]) -> tuple[Lines, dict[int, pa.Array]]:
+        """The rows that have the table's width, and their cells in the given columns."""
+        width, delimiter, text = self.layout.width, self._mark, rows.text
         if delimiter == " " and not rows.holds('"'):
             lists = pc.ascii_split_whitespace(pc.ascii_trim_whitespace(text))
             found = pc.list_value_length(lists).to_numpy()
             if (found != width).any():
-                row = int((found != width).argmax())
-                raise self._ragged(rows, row, found[row])
+                rows, lists = self._without_ragged(rows, found), lists.filter(found == width)
             flat = lists.flatten()
-            return {i: pc.utf8_trim_whitespace(flat.take(np.arange(i, len(flat), width))) for i in indices}
+            cells = {i: flat.take(np.arange(i, len(flat), width)) for i in indices}
+            return rows, {index: pc.utf8_trim_whitespace(own) for index, own in cells.items()}
         if delimiter == " ":
             cell = rf'("{_INSIDE_QUOTES}"|[^ \t]+)[ \t]+'
             text = pc.replace_substring_regex(pc.ascii_trim_whitespace(text), cell, "\\1\t")
@@ -186,11 +206,11 @@ class DelimitedTable(InputTable):
         elif rows.holds(f"{delimiter} ") and rows.holds(' "'):  # Arrow takes a quote after a space for text.
             text = pc.replace_substring_regex(text, f" *({self._cell}(?:{self._gap}|\n$))", r"\1")
         data = Lines(text, rows.numbers).data
-        ragged: list[csv.InvalidRow] = []
+        found = np.full(len(rows), width)
 
-        def stop(row: csv.InvalidRow) -> str:
-            ragged.append(row)
-            return "error"
+        def note(row: csv.InvalidRow) -> str:
+            found[min(row.number, len(rows)) - 1] = row.actual_columns
+            return "skip" if self.skipped.allowed else "error"
 
         keys = [str(index) for index in range(width)]
         wanted = [keys[index] for index in indices]
@@ -198,27 +218,37 @@ class DelimitedTable(InputTable):
             table = csv.read_csv(
                 pa.BufferReader(data),
                 csv.ReadOptions(column_names=keys, use_threads=False, block_size=data.size + 1),
-                csv.ParseOptions(delimiter=delimiter, newlines_in_values=True, invalid_row_handler=stop),
+                csv.ParseOptions(delimiter=delimiter, newlines_in_values=True, invalid_row_handler=note),
                 csv.ConvertOptions(
                     column_types=dict.fromkeys(wanted, pa.string()), include_columns=wanted, check_utf8=False
                 ),
             )
         except pa.ArrowInvalid as error:
-            if ragged:
-                raise self._ragged(
-                    rows, min(ragged[0].number, len(rows)) - 1, ragged[0].actual_columns
-                ) from None
+            self._without_ragged(rows, found)
             raise DataError(f"{self.label}, from line {rows.numbers[0]}: {error}") from None
-        if table.num_rows != len(rows):
+        if table.num_rows != np.count_nonzero(found == width):
             raise DataError(
                 f"{self.label}: the quotes in lines {rows.numbers[0]} to {rows.numbers[-1]} do not pair up"
             )
-        return {index: pc.utf8_trim_whitespace(table[keys[index]].combine_chunks()) for index in indices}
+        cells = {index: pc.utf8_trim_whitespace(table[keys[index]].combine_chunks()) for index in indices}
+        return self._without_ragged(rows, found), cells
 
-    def _ragged(self, rows: Lines, row: int, found: int) -> DataError:
-        cause = "is the file cut short?" if found < self.layout.width else "does a cell need quotes?"
-        return DataError(
-            f"{self.label}, line {rows.numbers[row]}: {quoted(rows.text[row].as_py().strip())} has {found} "
-            f"cell(s) where the table has {self.layout.width}; {cause} Correct or remove the line, or pass "
-            f"--delimiter if it is not {self.delimiter!r}"
-        )
+    def _without_ragged(self, rows: Lines, found: np.ndarray) -> Lines:
+        """`found` is the number of cells in each row."""
+        width = self.layout.width
+        kinds = [
+            (found < width, "few", "is the file cut short?"),
+            (found > width, "many", "does a cell need quotes?"),
+        ]
+        for bad, amount, guess in sorted(
+            (kind for kind in kinds if kind[0].any()), key=lambda kind: kind[0].argmax()
+        ):
+            some = rows.where(bad)
+            self._reject(
+                some,
+                f"too {amount} cells",
+                f"{quoted(self._as_written(some)[0].as_py().strip())} has {found[bad][0]} cell(s) where the "
+                f"table has {width}; {guess} Correct or remove the line, or pass --delimiter if it is not "
+                f"{self.delimiter!r}",
+            )
+        return rows.where(found == width)

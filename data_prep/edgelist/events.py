@@ -1,34 +1,24 @@
 """An open table whose columns are chosen, read as batches of events."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from data_prep.edgelist import times
+from data_prep.edgelist import calendar, times
 from data_prep.edgelist.columns import Roles
 from data_prep.edgelist.features import FeatureReader, Matrix
 from data_prep.edgelist.ids import has_floats, odd_one, read_ids, whole_columns
 from data_prep.edgelist.numbers import NumberReader
 from data_prep.edgelist.options import ReadOptions
-from data_prep.edgelist.table import Column, InputTable
+from data_prep.edgelist.skipping import BadRows
+from data_prep.edgelist.table import Column, InputTable, row_texts
 from data_prep.edgelist.typed import as_lists
 
 #: Where each row stands in the input: "edges.csv, line" and 7, for instance.
 PLACES = [("origin", pa.dictionary(pa.int32(), pa.string())), ("place", pa.int64())]
-
-
-def _joined(parts: list[Column]) -> Column:
-    """A date, its time of day and its zone as one column."""
-    if len(parts) == 1:
-        return parts[0]
-    for part in parts:
-        part.require("a time")
-    return parts[0].holding(
-        pc.binary_join_element_wise(*(part.values.cast(pa.string()) for part in parts), " ")
-    )
+Result = TypeVar("Result")
 
 
 class EventReader:
@@ -46,54 +36,96 @@ class EventReader:
         `earlier` is `manifest.source` of the file that this one continues.
         """
         earlier = earlier or {}
-        # One flag for both columns, as the first release recorded it, or one for each.
+        self.table, self.options, self.roles = table, options, roles
+        self.features, self.matrix = features, matrix
+        table.skipped.allowed = bool(options.skip_bad_rows)
+        # One flag for each column, or one for both, as the first release recorded it.
         whole = earlier.get("whole_columns") or [earlier.get("whole_ids")] * 2
         self.whole = (
             whole_columns(table.sample[roles.src], table.sample[roles.dst]) if None in whole else whole
         )
-        self.table, self.options, self.roles, self.features, self.matrix = (
-            table,
-            options,
-            roles,
-            features,
-            matrix,
-        )
         self.numbers = NumberReader.for_columns(
             table, [*roles.time[:1], *features], options.decimal, earlier.get("decimal")
         )
+        samples = [table.sample[index] for index in features]
+        self._features = FeatureReader(self.numbers[bool(roles.time) :], samples)
+        self._units: list[str] = []
 
     @property
     def decimal(self) -> str | None:
         return next((numbers.mark for numbers in self.numbers if numbers.mark), None)
 
     def survey(self, time_format: str | None, usual_order: str | None = None) -> times.TimeReading:
-        chunks = map(_joined, self.table.chunks(self.roles.time))
-        return times.survey(chunks, time_format, self.numbers[0], usual_order)
+        """The first pass. It reads only the times, unless the other cells may cause a row to be skipped."""
+        skipping = bool(self.options.skip_bad_rows)
+        self._units = [] if times.pattern_in(time_format) else calendar.units(self.table, self.roles.time)
+        survey = times.Survey(time_format, self.numbers[0], usual_order, skipping)
+
+        def check_all(columns: list[Column]) -> None:
+            self._batch(columns, None, 0)
+            survey.add(self._time(columns[2:]))
+
+        self.table.skipped.restart()
+        if skipping:
+            list(self._pass([*self.roles.used, *self.features], check_all))
+        else:
+            list(self._pass(self.roles.time, lambda columns: survey.add(self._time(columns))))
+        return survey.result()
 
     def batches(
         self, reading: times.TimeReading | None, shift: int, places: bool = False
     ) -> Iterator[pa.RecordBatch]:
         """Columns src and dst; with a `reading`, t times 10**shift; any features; and maybe `PLACES`."""
-        table, roles = self.table, self.roles
-        features = FeatureReader(self.numbers[bool(roles.time) :])
-        for columns in table.chunks([*roles.used, *self.features]):
-            if any(whole and has_floats(column) for whole, column in zip(self.whole, columns, strict=False)):
-                table.notes["floats"] = "Ids written like 7.0 were read as 7."
-            if "odd" not in table.notes and (odd := odd_one(columns[0]) or odd_one(columns[1])):
-                table.notes["odd"] = f"Most ids are numbers, and the others were kept as text, such as {odd}."
-            batch: dict[str, Any] = {
-                "src": read_ids(columns[0], self.whole[0], self.options.src is not None),
-                "dst": read_ids(columns[1], self.whole[1], self.options.dst is not None),
-            }
-            if reading:
-                batch["t"] = times.convert(
-                    _joined(columns[2 : len(roles.used)]), reading, shift, self.numbers[0]
-                )
-            if rest := columns[len(roles.used) :]:
-                rows = self.matrix.rows_named_by(rest[0]) if self.matrix else features.read(rest)
-                batch["features"] = as_lists(rows)
+
+        def read(columns: list[Column]) -> pa.RecordBatch:
+            batch = self._batch(columns, reading, shift)
+            self._note_ids(columns[:2])
             if places:
                 zeros = np.zeros(len(columns[0].places), np.int32)
                 batch["origin"] = pa.DictionaryArray.from_arrays(zeros, [columns[0].origin])
                 batch["place"] = columns[0].places.astype(np.int64)
-            yield pa.record_batch(batch)
+            return pa.record_batch(batch)
+
+        self.table.skipped.restart(with_file=bool(self.options.skip_bad_rows) and not places)
+        return self._pass([*self.roles.used, *self.features], read)
+
+    def _pass(self, indices: list[int], read: Callable[[list[Column]], Result]) -> Iterator[Result]:
+        """`read` of each chunk. Where it finds bad rows that may be skipped, it runs again without them."""
+        skipped, kept = self.table.skipped, 0
+        for columns in self.table.chunks(indices):
+            while len(columns[0].places):
+                try:
+                    result = read(columns)
+                except BadRows as error:
+                    bad = np.isin(columns[0].places, error.places)
+                    skipped.add(error, columns[0].origin, row_texts([one.where(bad) for one in columns]))
+                    columns = [column.where(~bad) for column in columns]
+                else:
+                    kept += len(columns[0].places)
+                    yield result
+                    break
+            skipped.flush()
+        skipped.flush()
+        skipped.check_share(self.table.label, kept)
+
+    def _time(self, columns: list[Column]) -> Column:
+        return calendar.joined(columns[: len(self.roles.time)], self._units)
+
+    def _batch(self, columns: list[Column], reading: times.TimeReading | None, shift: int) -> dict[str, Any]:
+        batch: dict[str, Any] = {
+            "src": read_ids(columns[0], self.whole[0], self.options.src is not None),
+            "dst": read_ids(columns[1], self.whole[1], self.options.dst is not None),
+        }
+        if reading:
+            batch["t"] = times.convert(self._time(columns[2:]), reading, shift, self.numbers[0])
+        if rest := columns[len(self.roles.used) :]:
+            rows = self.matrix.rows_named_by(rest[0]) if self.matrix else self._features.read(rest)
+            batch["features"] = as_lists(rows)
+        return batch
+
+    def _note_ids(self, columns: list[Column]) -> None:
+        notes = self.table.notes
+        if any(whole and has_floats(column) for whole, column in zip(self.whole, columns, strict=True)):
+            notes["floats"] = "Ids written like 7.0 were read as 7."
+        if "odd" not in notes and (odd := odd_one(columns[0]) or odd_one(columns[1])):
+            notes["odd"] = f"Most ids are numbers, and the others were kept as text, such as {odd}."

@@ -2,6 +2,7 @@
 
 import dataclasses
 import io
+import statistics
 import tokenize
 from collections.abc import Sequence
 
@@ -10,7 +11,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import fs
 
-from data_prep.edgelist import names
+from data_prep.edgelist import looks
+from data_prep.edgelist.containers import files_of
 from data_prep.edgelist.files import File
 from data_prep.edgelist.ids import are_whole_numbers, read_ids
 from data_prep.edgelist.numbers import NumberReader
@@ -26,23 +28,36 @@ _ID_NAMES = ("id", "node", "nodeid")
 class FeatureReader:
     """Turns columns of numbers, or of lists of numbers, into rows of one width."""
 
-    def __init__(self, numbers: Sequence[NumberReader]) -> None:
-        self.numbers = numbers
+    def __init__(self, numbers: Sequence[NumberReader], samples: Sequence[Sequence[str]]) -> None:
+        self.numbers = list(numbers)
         self.widths: dict[int, int] = {}
+        #: For a column of lists that are written as text, such as "1.5,2" or "[1 2]": what parts the items.
+        self.gaps = [looks.list_gap(cells) for cells in samples]
+        for index, gap in enumerate(self.gaps):
+            if gap == ",":
+                self.numbers[index] = NumberReader(".")
 
     def read(self, columns: Sequence[Column]) -> np.ndarray:
         """[rows, features], float32."""
         return np.concatenate([self._block(index, column) for index, column in enumerate(columns)], axis=1)
 
     def _block(self, index: int, column: Column) -> np.ndarray:
-        if not is_list(column.values.type):
+        gap = self.gaps[index] if column.is_text else None
+        if not (gap or is_list(column.values.type)):
             return self.numbers[index].floats(column)[:, None]
         column.require("a list of numbers")
-        lengths = pc.list_value_length(column.values).to_numpy()
-        width = self.widths.setdefault(index, int(lengths[0]))
-        column.refuse(lengths != width, f"does not hold {width} numbers, as the first row does")
-        column.refuse((lengths == 0) | (lengths > MAX_COLUMNS), f"must hold 1 to {MAX_COLUMNS:,} numbers")
-        flat = dataclasses.replace(column, values=column.values.flatten(), places=column.places.repeat(width))
+        lists = column.values
+        if gap:
+            lists = pc.utf8_trim(lists, "[](){} ")
+            lists = pc.utf8_split_whitespace(lists) if gap == " " else pc.split_pattern(lists, gap)
+        lengths = pc.list_value_length(lists).to_numpy()
+        column.refuse((lengths == 0) | (lengths > MAX_COLUMNS), f"does not hold 1 to {MAX_COLUMNS:,} numbers")
+        if index not in self.widths:
+            self.widths[index] = statistics.mode(lengths[:100].tolist())
+        width = self.widths[index]
+        column.refuse(lengths != width, f"does not hold {width} numbers, as the first rows do")
+        items = pc.utf8_trim_whitespace(lists.flatten()) if gap else lists.flatten()
+        flat = Column(items, column.name, column.origin, column.places.repeat(width))
         return self.numbers[index].floats(flat).reshape(-1, width)
 
 
@@ -55,7 +70,7 @@ class Matrix:
             raise DataError(f"{file.label} is not a .npy file")
         try:
             with file.naming_faults(), file.open() as raw:
-                if isinstance(file.filesystem, fs.LocalFileSystem):
+                if type(file) is File and isinstance(file.filesystem, fs.LocalFileSystem):
                     array = np.load(file.path, mmap_mode="r", allow_pickle=False)
                 else:
                     array = np.load(io.BytesIO(raw.read()), allow_pickle=False)
@@ -96,7 +111,7 @@ class Matrix:
 def read_node_features(options: ReadOptions) -> pa.Table:
     """The file of --node-features: a .npy matrix, or a table of an id and numbers."""
     assert options.node_features is not None
-    file = File.at(options.node_features)
+    file = files_of(options.node_features)[0]
     if file.starts_with(b"\x93NUMPY"):
         return Matrix(file).as_node_features()
     table = open_table(
@@ -106,11 +121,13 @@ def read_node_features(options: ReadOptions) -> pa.Table:
     others = [
         index
         for index, name in enumerate(table.names)
-        if index != key and (name or not names.are_row_numbers(table.sample[index]))
+        if index != key and (name or not looks.are_row_numbers(table.sample[index]))
     ]
     if not others:
         raise DataError(f"{table.label} needs a column of node ids and at least one of numbers")
-    reader = FeatureReader(NumberReader.for_columns(table, others, options.decimal))
+    reader = FeatureReader(
+        NumberReader.for_columns(table, others, options.decimal), [table.sample[index] for index in others]
+    )
     whole = are_whole_numbers(table.sample[key])
     ids, places, blocks = [], [], []
     for column, *features in table.chunks([key, *others]):
@@ -119,7 +136,9 @@ def read_node_features(options: ReadOptions) -> pa.Table:
         blocks.append(reader.read(features))
     if not ids:
         raise DataError(f"{table.label} holds no rows")
-    everyone = dataclasses.replace(column, values=pa.concat_arrays(ids), places=np.concatenate(places))
+    everyone = dataclasses.replace(
+        column, values=pa.concat_arrays(ids), places=np.concatenate(places), lines=None
+    )
     codes = everyone.values.dictionary_encode().indices.to_numpy()
     everyone.refuse(codes != np.arange(len(codes)), "already has a row above: give each node one row")
     return pa.table({"id": everyone.values, "features": as_lists(np.concatenate(blocks))})

@@ -15,7 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     switch = argparse.BooleanOptionalAction
     add("--src", metavar="COL", help="column of sources")
     add("--dst", metavar="COL", help="column of destinations")
-    add("--time", metavar="COL", help="column of times")
+    add("--time", metavar="COL", nargs="+", help="column of times, or several, such as: year month day")
     add("--features", metavar="COL", nargs="*", help="columns of numeric edge features")
     add("--node-features", metavar="FILE", help="table of node ids and numbers, or a .npy matrix")
     add("--bipartite", action=switch, help="source 7 and destination 7 are different nodes")
@@ -25,9 +25,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="unit of numbers (s, ms, us, ns, ticks), order of dates (dmy, mdy, ymd) or a strptime pattern",
     )
     add("--header", action=switch, help="the first row names the columns")
-    add("--delimiter", metavar="CHAR", help="one character, tab or space")
+    add("--delimiter", metavar="CHAR", help="such as ; or ::, or tab or space")
     add("--decimal", metavar="CHAR", help="decimal mark: . or ,")
     add("--encoding", metavar="NAME", help="such as cp1252 or shift_jis (default: UTF-8, UTF-16 or UTF-32)")
+    add("--skip-bad-rows", action="store_true", default=None, help="leave out bad rows, and list them")
 
 
 def options_from(args: argparse.Namespace) -> ReadOptions:

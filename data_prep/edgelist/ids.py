@@ -103,7 +103,7 @@ def read_ids(column: Column, whole: bool = False, named: bool = False) -> pa.Arr
     if pa.types.is_floating(kind):
         return _whole_numbers(column, values.to_numpy())
     if not column.is_text:
-        column.refuse(np.ones(1, bool), f"is of type {kind}; a node id is text or an integer")
+        column.refuse_input(np.ones(1, bool), f"is of type {kind}; a node id is text or an integer")
     if mask(pc.ascii_is_alnum(values)).all():
         return values
     if matches(values, rf"\n|{_ROUNDED}|^{SPREADSHEET_ERROR}$").any():

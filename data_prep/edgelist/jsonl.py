@@ -1,16 +1,21 @@
-"""JSON Lines: one object a line, whose keys are the columns."""
+"""JSON: one object a line, or one array of objects. Their keys are the columns."""
 
+import contextlib
 import json
+import re
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.json
 
-from data_prep.edgelist.files import UNDECODABLE, Lines, TextFile
+from data_prep.edgelist.files import MAX_LINE_CHARACTERS, UNDECODABLE, Lines, TextFile
 from data_prep.edgelist.layout import COMMENT_MARKS
-from data_prep.edgelist.table import SAMPLE_ROWS, Column, InputTable, matches, quoted
+from data_prep.edgelist.skipping import BadRows
+from data_prep.edgelist.table import SAMPLE_ROWS, Column, InputTable, NoRows, matches, quoted
 from tncn_dist.errors import DataError
 
 _SKIPPED = r"^\s*(?:$|#|%|//)"
@@ -21,9 +26,54 @@ class _Number(str):
 
 
 def is_json(top: list[tuple[int, str]]) -> bool:
-    lines = (text.strip() for _, text in top)
-    first = next((text for text in lines if not text.startswith((*COMMENT_MARKS, "//"))), "")
-    return first in ("{", "[") or "".join(first[:20].split()).startswith(('{"', "[{", "{'"))
+    """Whether the first line starts like JSON, or most do: then the first is a fault to name."""
+    lines = [text.strip() for _, text in top if not text.lstrip().startswith((*COMMENT_MARKS, "//"))][:9]
+    starts = [
+        line in ("{", "[") or "".join(line[:20].split()).startswith(('{"', "[{", "{'")) for line in lines
+    ]
+    return any(starts[:1]) or 2 * sum(starts) > len(starts) or (any(starts) and lines[0].startswith("```"))
+
+
+class JsonArray:
+    """One array of objects, read as if each stood on a line of its own."""
+
+    unit = "object"
+
+    def __init__(self, text: TextFile) -> None:
+        self.text, self.file, self.encoding, self.undecodable = (
+            text,
+            text.file,
+            text.encoding,
+            text.undecodable,
+        )
+
+    @staticmethod
+    def opens(text: TextFile) -> bool:
+        return bool(re.match(r"\s*\[\s*(\{|\]\s*$)", text.start))
+
+    def blocks(self, characters: int | None = None) -> Iterator[Lines]:
+        before, comma = re.compile(r"\s*\[\s*"), re.compile(r"\s*,\s*")
+        scan = json.JSONDecoder(parse_int=str, parse_float=str).raw_decode
+        rest, number = "", 1
+        for piece in self.text.pieces(characters):
+            rest += piece
+            objects, end = [], 0
+            with contextlib.suppress(ValueError, RecursionError):  # The next piece may complete the object.
+                while gap := before.match(rest, end):
+                    end = scan(rest, gap.end())[1]
+                    objects.append(rest[gap.end() : end].replace("\n", " ") + "\n")
+                    before = comma
+            rest = rest[end:]
+            if objects:
+                yield Lines.split("".join(objects), number)
+            number += len(objects)
+            if len(rest) > MAX_LINE_CHARACTERS:
+                break
+        if not re.fullmatch(r"\s*\]\s*" if number > 1 else r"\s*\[\s*\]\s*", rest):
+            raise DataError(
+                f"{self.file.label}, object {number}: the JSON array is cut short or damaged at "
+                f"{quoted(rest.strip())}, or the object is over {MAX_LINE_CHARACTERS:,} bytes"
+            )
 
 
 def _distinct(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -42,12 +92,20 @@ def _as_text(value: Any) -> str:
     return "" if value is None else str(value).lower() if isinstance(value, bool) else str(value).strip()
 
 
-class JsonLinesTable(InputTable):
-    def __init__(self, text: TextFile, top: list[tuple[int, str]]) -> None:
+class JsonTable(InputTable):
+    def __init__(self, text: TextFile | JsonArray, top: list[tuple[int, str]]) -> None:
         super().__init__(text.file.label, "jsonl")
-        self.text, self.encoding = text, text.encoding
+        self.text, self.encoding, self._origin = text, text.encoding, f"{self.label}, {text.unit}"
         plain = [line for line in top if not line[1].lstrip().startswith((*COMMENT_MARKS, "//"))]
-        rows = [self._parse(number, line) for number, line in plain[:SAMPLE_ROWS]]
+        if not plain:
+            raise NoRows(f"{self.label} holds no rows")
+        rows, self._last_bad = [], 0
+        for number, line in plain[:SAMPLE_ROWS]:
+            try:
+                rows.append(self._parse(number, line))
+            except BadRows:  # It is refused or skipped when the rows are read.
+                self._last_bad = number
+        rows = rows or [self._parse(*plain[0])]
         self.names = list(dict.fromkeys(key for row in rows for key in row))
         self.check_width(len(self.names))
         self.sample = [[_as_text(row.get(name)) for row in rows] for name in self.names]
@@ -70,24 +128,30 @@ class JsonLinesTable(InputTable):
                 raise ValueError("it is not an object")
         except (ValueError, RecursionError) as error:
             reason = error.msg if isinstance(error, json.JSONDecodeError) else error
-            raise DataError(
-                f"{self.label}, line {number}: {quoted(line.strip())} is not JSON Lines ({reason}); "
-                "each line must hold one whole object"
-            ) from None
+            problem = f"is not JSON Lines ({reason}); each line must hold one whole object"
+            if line.lstrip().startswith("```"):
+                problem = "is a Markdown code fence, not JSON: remove it, and the one that closes it"
+            message = f"{self._origin} {number}: {quoted(line.strip())} {problem}"
+            raise BadRows(message, "text that is not a JSON object", [number]) from None
         return row
 
     def chunks(self, indices: Sequence[int]) -> Iterator[list[Column]]:
-        skipped = 0
+        ignored = 0
         for block in self.text.blocks():
             lines = block.where(~matches(block.text, _SKIPPED))
-            skipped += len(block) - len(lines)
+            ignored += len(block) - len(lines)
+            if not len(lines):
+                continue
+            arrays = self._read_fast(lines, indices) if lines.numbers[0] > self._last_bad else None
+            if arrays is None:
+                lines, arrays = self._read_exactly(lines, indices)
             if len(lines):
-                arrays = self._read_fast(lines, indices) or self._read_exactly(lines, indices)
-                origin = f"{self.label}, line"
                 pairs = zip(indices, arrays, strict=True)
-                yield [Column(array, self.names[index], origin, lines.numbers) for index, array in pairs]
-        if skipped:
-            self.notes["skipped"] = f"Skipped {skipped:,} empty or comment line(s)."
+                yield [
+                    Column(cells, self.names[i], self._origin, lines.numbers, lines.text)
+                    for i, cells in pairs
+                ]
+        self.counts = +Counter({"Skipped {:,} empty or comment line(s).": ignored})
 
     def _read_fast(self, lines: Lines, indices: Sequence[int]) -> list[pa.Array] | None:
         if lines.holds(UNDECODABLE) or not matches(lines.text, r"^\s*\{.*\}\s*$").all():
@@ -109,28 +173,35 @@ class JsonLinesTable(InputTable):
             return None
         return [pc.utf8_trim_whitespace(a) if pa.types.is_string(a.type) else a for a in arrays]
 
-    def _read_exactly(self, lines: Lines, indices: Sequence[int]) -> list[pa.Array]:
+    def _read_exactly(self, lines: Lines, indices: Sequence[int]) -> tuple[Lines, list[pa.Array]]:
         """Every value as text, line by line: for blocks of mixed types, and to find the line of a fault."""
-        cells: list[list[Any]] = [[] for _ in indices]
-        for number, line in zip(lines.numbers, lines.text.to_pylist(), strict=True):
-            row = self._parse(number, line)
-            for index, column in zip(indices, cells, strict=True):
-                value = row.get(self.names[index])
-                parts = value if isinstance(value, list) else [value]
-                texts = [_as_text(part) for part in parts]
-                where = f"{self.label}, line {number}: the value of {quoted(self.names[index])}"
-                nested = any(isinstance(part, list | dict) for part in parts)
-                if nested or isinstance(value, list) != (index in self.lists):
-                    raise DataError(
-                        f"{where} must be {'a flat list' if index in self.lists else 'text or a number'}"
-                    )
-                if any(
-                    UNDECODABLE in text or "\ud800" <= max(text, default="") <= "\udfff" for text in texts
-                ):
-                    raise DataError(f"{where} {self.text.undecodable}")
-                column.append(texts if index in self.lists else texts[0])
+        rows, good = [], np.ones(len(lines), bool)
+        for place, (number, line) in enumerate(zip(lines.numbers, lines.text.to_pylist(), strict=True)):
+            try:
+                row = self._parse(number, line)
+                rows.append([self._cell(row, index, number) for index in indices])
+            except BadRows as error:
+                self.skipped.add(error, self._origin, [line])
+                good[place] = False
         kinds = [pa.list_(pa.string()) if index in self.lists else pa.string() for index in indices]
         try:
-            return [pa.array(column, kind) for column, kind in zip(cells, kinds, strict=True)]
+            return lines.where(good), [
+                pa.array([row[i] for row in rows], kind) for i, kind in enumerate(kinds)
+            ]
         except UnicodeError:
-            raise DataError(f"{self.label}: a value from line {lines.numbers[0]} on is not Unicode") from None
+            raise DataError(f"{self._origin} {lines.numbers[0]} or a later one is not Unicode") from None
+
+    def _cell(self, row: dict[str, Any], index: int, number: int) -> str | list[str]:
+        value = row.get(self.names[index])
+        parts = value if isinstance(value, list) else [value]
+        texts = [_as_text(part) for part in parts]
+        what = f"value of {quoted(self.names[index])}"
+        if any(isinstance(part, list | dict) for part in parts) or isinstance(value, list) != (
+            index in self.lists
+        ):
+            kind = "a flat list" if index in self.lists else "text or a number"
+            message = f"{self._origin} {number}: the {what} must be {kind}"
+            raise BadRows(message, f"a {what} that is not {kind}", [number])
+        if any(UNDECODABLE in text or "\ud800" <= max(text, default="") <= "\udfff" for text in texts):
+            raise DataError(f"{self._origin} {number}: the {what} {self.text.undecodable}")
+        return texts if index in self.lists else texts[0]

@@ -6,14 +6,16 @@ from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass
 
-from data_prep.edgelist import names
+from data_prep.edgelist import looks, names
 from data_prep.edgelist.options import ReadOptions
-from data_prep.edgelist.table import SAMPLE_ROWS, quoted, spelling
+from data_prep.edgelist.table import SAMPLE_ROWS, NoRows, quoted, spelling
 from tncn_dist.errors import DataError
 
 COMMENT_MARKS = ("#", "%")
 #: In order of preference: a comma may be a decimal mark, and a space part of a date. " " is any blanks.
-_DELIMITERS = ("\t", ";", "|", ",", " ")
+_DELIMITERS = ("\t", ";", "|", ",", " ", "::")
+#: Takes the place of a delimiter of several characters, as the parsers know only single ones.
+STAND_IN = "\x01"
 _MAX_TITLE_LINES = 30
 
 
@@ -23,6 +25,7 @@ class Expected:
 
     columns: int = 3  #: At least.
     names: Collection[str] = ()  #: Spellings of names that mark a header, beside the usual ones.
+    rows: int = SAMPLE_ROWS  #: How many to look at.
 
 
 @dataclass(frozen=True)
@@ -51,6 +54,8 @@ def _split(lines: list[tuple[int, str]], delimiter: str, comments: Collection[in
     The lines numbered in `comments` are skipped, unless they are inside a quoted cell.
     """
     texts = [re.sub(r"[ \t]+", " ", text.strip()) + "\n" if delimiter == " " else text for _, text in lines]
+    if len(delimiter) > 1:
+        texts, delimiter = [text.replace(delimiter, STAND_IN) for text in texts], STAND_IN
     rows: list[Row] = []
     start = 0
     while start < len(lines) and len(rows) < SAMPLE_ROWS:
@@ -84,9 +89,11 @@ def _choose_delimiter(lines: list[tuple[int, str]], comments: Collection[int], e
         # "1 2<tab>3" splits evenly at the tab too, but into too few columns.
         enough = regular and width >= expected.columns
         headed = any(
-            _named_roles(row.cells, expected.names) >= 2 and len(row.cells) == width for row in rows[:5]
+            _named_roles(row.cells, expected.names) >= 2 + any(map(looks.is_value, row.cells))
+            and len(row.cells) == width
+            for row in rows[:5]
         )
-        timed = expected.columns < 3 or any(names.is_value(cell) for row in rows[-5:] for cell in row.cells)
+        timed = expected.columns < 3 or any(looks.is_value(cell) for row in rows[-5:] for cell in row.cells)
         return enough and (headed or timed), enough and headed, regular, 0 if regular else share * (width > 1)
 
     return max(_DELIMITERS, key=merit)
@@ -94,7 +101,7 @@ def _choose_delimiter(lines: list[tuple[int, str]], comments: Collection[int], e
 
 def _named_roles(cells: list[str], known: Collection[str]) -> int:
     return sum(
-        not names.is_value(cell) and (spelling(cell) in known or names.role_of(cell) is not None)
+        not looks.is_value(cell) and (spelling(cell) in known or names.role_of(cell) is not None)
         for cell in cells
     )
 
@@ -102,7 +109,7 @@ def _named_roles(cells: list[str], known: Collection[str]) -> int:
 def _is_named_header(cells: list[str], known: Collection[str]) -> bool:
     """Whether the row has usual column names. Beside a time, "u" and "user1" are more likely ids."""
     named = _named_roles(cells, known)
-    if any(map(names.is_value, cells)):
+    if any(map(looks.is_value, cells)):
         return named >= 3
     if len(cells) == 2 and all(re.search(r"\d", cell) and spelling(cell) not in known for cell in cells):
         return False
@@ -114,9 +121,9 @@ def _differs_like_a_header(first: Row, body: list[Row]) -> bool:
     columns = list(zip(*(row.cells for row in body), strict=True))
     if len(first.cells) != len(columns):
         return False
-    above_values = [cell for cell, below in zip(first.cells, columns, strict=True) if names.are_values(below)]
+    above_values = [cell for cell, below in zip(first.cells, columns, strict=True) if looks.are_values(below)]
     seen = {cell for column in columns for cell in column if cell}
-    return any(above_values) and not any(map(names.is_value, above_values)) and seen.isdisjoint(first.cells)
+    return any(above_values) and not any(map(looks.is_value, above_values)) and seen.isdisjoint(first.cells)
 
 
 def _commented_header(
@@ -141,12 +148,12 @@ def _column_names(label: str, header: Row, rows: list[list[str]], width: int, de
     if len(given) < width:
         if not any(cell for column in columns[len(given) :] for cell in column):
             return given + [""] * (width - len(given))
-        if len(given) == width - 1 and names.are_row_numbers(columns[0]):  # As R writes them.
+        if len(given) == width - 1 and looks.are_row_numbers(columns[0]):  # As R writes them.
             return ["", *given]
-        clock = next((index for index, column in enumerate(columns) if names.are_clocks(column)), None)
-        if delimiter == " " and clock and names.are_dates(columns[clock - 1]):
+        clock = next((index for index, column in enumerate(columns) if looks.are_clocks(column)), None)
+        if delimiter == " " and clock and looks.are_dates(columns[clock - 1]):
             extra = width - len(given)
-            if all(names.are_zones(column) for column in columns[clock + 1 : clock + extra]):
+            if all(looks.are_zones(column) for column in columns[clock + 1 : clock + extra]):
                 return [*given[:clock], *[""] * extra, *given[clock:]]
     raise DataError(
         f"{label}, line {header.number}: the header has {len(given)} names, but the rows below have {width} "
@@ -164,12 +171,12 @@ def find_layout(label: str, lines: list[tuple[int, str]], options: ReadOptions, 
     if len(lines) - len(comments) < min(2, len(tagged)):  # Every source is a tag.
         skipped -= {number for number, _ in tagged}
     if len(skipped) == len(lines):
-        raise DataError(f"{label} holds no rows" + (", only comments" if comments else ""))
-    lines = lines[: SAMPLE_ROWS + _MAX_TITLE_LINES + len(skipped)]
+        raise NoRows(f"{label} holds no rows" + (", only comments" if comments else ""))
+    lines = lines[: expected.rows + _MAX_TITLE_LINES + len(skipped)]
     delimiter = options.delimiter or _choose_delimiter(lines, skipped, expected)
     rows = _split(lines, delimiter, skipped)
     if not rows:
-        raise DataError(f"{label} holds only empty rows")
+        raise NoRows(f"{label} holds only empty rows")
 
     header = None
     top = rows[:_MAX_TITLE_LINES]
@@ -185,7 +192,7 @@ def find_layout(label: str, lines: list[tuple[int, str]], options: ReadOptions, 
             if (
                 len(row.cells) == width
                 and filled
-                and (expected.columns < 3 or any(map(names.is_value, row.cells)))
+                and (expected.columns < 3 or any(map(looks.is_value, row.cells)))
             ):
                 break  # The data has begun.
     if header:
@@ -221,7 +228,7 @@ def find_layout(label: str, lines: list[tuple[int, str]], options: ReadOptions, 
         first_line=first_line,
         titles=titles,
         rows=sample,
-        marks_may_be_ids=not names.are_values([cells[0] for cells in sample]),
+        marks_may_be_ids=not looks.are_values([cells[0] for cells in sample]),
     )
 
 
@@ -230,7 +237,7 @@ def _is_pandas_header(rows: list[list[str]]) -> bool:
     if len(rows) < 2 or rows[0] != [str(index) for index in range(len(rows[0]))]:
         return False
     columns = zip(*rows[1:], strict=True)
-    return any(names.are_unix_times(c) or names.are_dates(c) or not names.are_values(c) for c in columns)
+    return any(looks.are_unix_times(c) or looks.are_dates(c) or not looks.are_values(c) for c in columns)
 
 
 def _is_title(row: Row, rows: list[Row], width: int) -> bool:
@@ -238,7 +245,7 @@ def _is_title(row: Row, rows: list[Row], width: int) -> bool:
     filled = [cell for cell in row.cells if cell]
     if width < 2 or (len(row.cells) == width and len(filled) > (1 if width < 4 else 2)):
         return False
-    if names.is_value(filled[0]):
+    if looks.is_value(filled[0]):
         return False
     ids = {cell for other in rows if other is not row and len(other.cells) == width for cell in other.cells}
     return filled[0] not in ids and (len(filled) != 2 or filled[1] not in ids)

@@ -3,6 +3,7 @@
 Each row keeps its place in the input, in two last columns that `place_of` puts into words.
 """
 
+import warnings
 from typing import Any
 
 import pyarrow as pa
@@ -14,6 +15,7 @@ from data_prep.edgelist.model_times import parse_time as parse_time
 from data_prep.edgelist.model_times import shift_to, survey_as_prepared
 from data_prep.edgelist.options import ReadOptions
 from data_prep.edgelist.reader import dyglib_matrix
+from data_prep.edgelist.roles import find_roles
 from data_prep.edgelist.sources import open_table
 from data_prep.edgelist.table import InputTable
 from tncn_dist.data.manifest import Manifest
@@ -30,12 +32,15 @@ def _open(source: Any, manifest: Manifest, options: ReadOptions, width: int) -> 
 
 
 def _read(reader: EventReader, manifest: Manifest) -> list[pa.RecordBatch]:
-    if not reader.roles.time:
-        return list(reader.batches(None, 0, places=True))
-    time_format = reader.options.time_format
-    reading = survey_as_prepared(reader.survey, manifest, time_format)
-    shift = shift_to(reading, manifest, time_format, reader.table.label)
-    return list(reader.batches(reading, shift, places=True))
+    table, time_format = reader.table, reader.options.time_format
+    reading, shift = None, 0
+    if reader.roles.time:
+        reading = survey_as_prepared(reader.survey, manifest, time_format)
+        shift = shift_to(reading, manifest, time_format, table.label)
+    batches = list(reader.batches(reading, shift, places=True))
+    for warning in [*table.doubts.values(), *([table.skipped.report()] if table.skipped.causes else [])]:
+        warnings.warn(f"{table.label}: {warning}", stacklevel=4)
+    return batches
 
 
 def read_events(source: Any, manifest: Manifest, options: ReadOptions | None = None) -> pa.Table:
@@ -45,12 +50,12 @@ def read_events(source: Any, manifest: Manifest, options: ReadOptions | None = N
     """
     options = options or ReadOptions()
     table = _open(source, manifest, options, 3)
-    roles = columns.find_roles(table, options, manifest.source)
+    roles = find_roles(table, options, manifest.source)
     features, matrix = [], None
     if manifest.edge_dim:
-        features = columns.find_features(table, options, roles)
+        features = columns.find_features(table, options)
         if options.features is None:
-            matrix = dyglib_matrix(source, table)
+            matrix = dyglib_matrix(table)
             before = columns.as_before(table, manifest.source, "features")
             features = [len(table.names) - 1] if matrix else before or features
     wanted = f"the model needs {manifest.edge_dim} feature(s) for each event"
@@ -73,7 +78,7 @@ def read_pairs(source: Any, manifest: Manifest, options: ReadOptions | None = No
     """Pairs to score: src, dst and, only if the input has times, t."""
     options = options or ReadOptions()
     table = _open(source, manifest, options, 2)
-    roles = columns.find_roles(table, options, manifest.source, needs_time=False)
+    roles = find_roles(table, options, manifest.source, needs_time=False)
     batches = _read(EventReader(table, options, roles, [], None, manifest.source), manifest)
     time = [("t", pa.int64())] if roles.time else []
     return pa.Table.from_batches(batches, pa.schema([*_IDS, *time, *PLACES]))

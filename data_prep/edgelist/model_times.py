@@ -88,9 +88,13 @@ def parse_time(value: Time, terms: Terms, round_up: bool = False) -> int:
     text = value.isoformat() if isinstance(value, dt.date) else str(value).strip()
     column = _OneTime(pa.array([text.encode(errors="replace").decode()]), "time", "", np.ones(1, np.int64))
     numbers = NumberReader(terms.source.get("decimal") if isinstance(value, str) and "," in text else None)
-    reading = survey_as_prepared(
-        lambda form, order: times.survey([column], form, numbers, order), terms, None
-    )
+
+    def survey(time_format: str | None, usual_order: str | None) -> TimeReading:
+        found = times.Survey(time_format, numbers, usual_order)
+        found.add(column)
+        return found.result()
+
+    reading = survey_as_prepared(survey, terms, None)
     shift = shift_to(reading, terms, None, column.describe(0))
     stored = int(times.convert(column, reading, shift, numbers)[0])
     return stored + (round_up and reading.decimals > shift)

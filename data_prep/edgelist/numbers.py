@@ -52,7 +52,7 @@ class NumberReader:
             if (point != comma).any():
                 self.mark = "." if point[(point != comma).argmax()] else ","
             else:
-                column.refuse(
+                column.refuse_input(
                     point & matches(text, "," if self.usual else "[.,]"),
                     "may have a decimal mark or a mark between thousands: pass --decimal . or --decimal ,",
                 )
@@ -62,12 +62,10 @@ class NumberReader:
         bad = ~matches(text, _PATTERNS[mark])
         if bad.any():
             other = "," if mark == "." else "."
-            problem = "is not a finite number"
-            if re.match(_PATTERNS[other], text[int(bad.argmax())].as_py()):
-                problem = (
-                    f"is not a number with the decimal mark {mark!r}: correct it, or pass --decimal {other}"
-                )
-            column.refuse(bad, problem)
+            column.refuse(bad & ~matches(text, _PATTERNS[other]), "is not a finite number")
+            column.refuse(
+                bad, f"is not a number with the decimal mark {mark!r}: correct it, or pass --decimal {other}"
+            )
         text = pc.replace_substring_regex(text, f"^\\+|[{_GROUPING[mark]}]", "")
         return pc.replace_substring(pc.replace_substring(text, "\u2212", "-"), ",", ".")
 
@@ -78,7 +76,7 @@ class NumberReader:
         if column.is_text:
             values = self._parsed(column)
         elif not (pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_boolean(kind)):
-            column.refuse(np.ones(1, bool), f"is of type {kind}, not a number")
+            column.refuse_input(np.ones(1, bool), f"is of type {kind}, not a number")
         with np.errstate(over="ignore"):
             numbers = values.to_numpy(zero_copy_only=False).astype(np.float32)
         column.refuse(~np.isfinite(numbers), "is not a finite number within the range of float32")

@@ -29,15 +29,16 @@ class ReadOptions:
 
     src: str | int | None = None  #: The column of sources.
     dst: str | int | None = None  #: The column of destinations.
-    time: str | int | None = None  #: The column of times.
+    time: str | int | Sequence[str | int] | None = None  #: The column of times, or the columns of its parts.
     features: Sequence[str | int] | None = None  #: The columns of edge features; empty for none.
     node_features: str | os.PathLike[str] | None = None  #: A table of ids and numbers, or a .npy matrix.
     bipartite: bool | None = None  #: Whether source 7 and destination 7 are different nodes.
     time_format: str | None = None  #: One of `TIME_UNITS` or `DATE_ORDERS`, or a strptime pattern.
     header: bool | None = None  #: Whether the first row names the columns.
-    delimiter: str | None = None  #: One character, "tab" or "space".
+    delimiter: str | None = None  #: Punctuation, "tab" or "space".
     decimal: str | None = None  #: "." or ",".
     encoding: str | None = None  #: Of text without a byte-order mark.
+    skip_bad_rows: bool | None = None  #: Whether a bad row is left out, rather than refused.
 
     def __post_init__(self) -> None:
         if self.features is not None:
@@ -46,13 +47,12 @@ class ReadOptions:
         if self.delimiter is not None:
             delimiter = _DELIMITER_NAMES.get(self.delimiter, self.delimiter)
             if (
-                len(delimiter) != 1
+                not 1 <= len(delimiter) <= 4
                 or not delimiter.isascii()
-                or delimiter.isalnum()
-                or delimiter in '"\r\n\0'
+                or any(mark.isalnum() or mark in '"\r\n\0' for mark in delimiter)
             ):
                 raise UserError(
-                    f"--delimiter takes one punctuation mark, tab or space, not {self.delimiter!r}"
+                    f"--delimiter takes punctuation such as ';' or '::', tab or space, not {self.delimiter!r}"
                 )
             object.__setattr__(self, "delimiter", delimiter)
         if self.decimal not in (None, ".", ","):
@@ -68,6 +68,16 @@ class ReadOptions:
             except (LookupError, ValueError):
                 raise UserError(f"--encoding {self.encoding} is unknown: try cp1252 or utf-16") from None
             object.__setattr__(self, "encoding", codecs.lookup(self.encoding).name)
+
+    @property
+    def time_columns(self) -> list[str | int]:
+        return (
+            []
+            if self.time is None
+            else [self.time]
+            if isinstance(self.time, str) or not isinstance(self.time, Sequence)
+            else list(self.time)
+        )
 
 
 def read_options(given: Mapping[str, Any], also_valid: Sequence[str] = ()) -> ReadOptions:

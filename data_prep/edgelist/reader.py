@@ -1,58 +1,53 @@
 """A user's edge list as a `RawStream`."""
 
-import os
-import re
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from data_prep.edgelist import columns, names
+from data_prep.edgelist import calendar, columns, names
 from data_prep.edgelist.columns import Roles
+from data_prep.edgelist.containers import is_location
 from data_prep.edgelist.events import EventReader
 from data_prep.edgelist.features import Matrix, read_node_features
 from data_prep.edgelist.files import File
 from data_prep.edgelist.options import ReadOptions
+from data_prep.edgelist.roles import drop_doubts, find_roles
+from data_prep.edgelist.sides import TWO_NODES, Sides, review_sides
 from data_prep.edgelist.sources import open_table
 from data_prep.edgelist.table import InputTable, listing
 from data_prep.edgelist.times import UNIT_NAMES, TimeReading
 from data_prep.raw import RawStream
+from tncn_dist.data.manifest import SKIPPED_ROWS
+from tncn_dist.data.storage import Folder
 
 
-def _stem(file: File) -> str:
-    return re.sub(
-        r"(\.(csv|tsv|txt|jsonl?|ndjson|parquet|edges))?(\.(gz|bz2|xz|zst))?$", "", file.name, flags=re.I
-    )
-
-
-def dyglib_matrix(source: Any, table: InputTable, ending: str = "") -> Matrix | None:
+def dyglib_matrix(table: InputTable, ending: str = "") -> Matrix | None:
     """The features that DyGLib keeps beside ml_NAME.csv, in ml_NAME.npy and ml_NAME_node.npy."""
-    if table.kind == "memory" or not columns.is_dyglib(table):
+    if table.file is None or not columns.is_dyglib(table):
         return None
-    file = File.at(source)
-    found = file.beside(f"{_stem(file)}{ending}.npy")
+    found = table.file.beside(f"{table.file.stem}{ending}.npy")
     return Matrix(found) if found else None
 
 
 def _is_bipartite(table: InputTable, options: ReadOptions, roles: Roles) -> bool | None:
     if options.bipartite is not None:
         return options.bipartite
-    found = columns.konect_kind(table) == "bip" or names.are_user_and_item(
+    found = columns.konect_kind(table) == "bip" or names.are_two_kinds(
         table.names[roles.src], table.names[roles.dst]
     )
     if found:
         table.notes["bipartite"] = (
-            "The header marks a bipartite graph, so source 7 and destination 7 are different nodes; "
-            "--no-bipartite makes them one."
+            f"The header marks a bipartite graph, so {TWO_NODES}; --no-bipartite makes them one."
         )
     return found or None
 
 
-def _node_features(source: Any, table: InputTable, options: ReadOptions) -> pa.Table | None:
+def _node_features(table: InputTable, options: ReadOptions) -> pa.Table | None:
     if options.node_features is not None:
         return read_node_features(options)
-    matrix = dyglib_matrix(source, table, "_node")
+    matrix = dyglib_matrix(table, "_node")
     if matrix is None:
         return None
     if not np.any(matrix.array):
@@ -74,11 +69,11 @@ def _time_notes(reading: TimeReading, unit: str, shift: int) -> list[str]:
 
 
 def _record(reader: EventReader, reading: TimeReading, shift: int) -> dict[str, Any]:
-    """What the summary shows, and what `later` needs to read another file in the same way."""
+    """What the summary shows, and what `model_input` needs to read another file in the same way."""
     table, roles = reader.table, reader.roles
 
     def shown(index: int) -> str:
-        return table.names[index] if table.has_header and table.names[index] else f"column {index + 1}"
+        return columns.shown(table, [index])
 
     used = {"src": shown(roles.src), "dst": shown(roles.dst), "time": " + ".join(map(shown, roles.time))}
     features = [] if reader.matrix else reader.features
@@ -97,7 +92,8 @@ def _record(reader: EventReader, reading: TimeReading, shift: int) -> dict[str, 
             "width": len(table.names),
             "src": [roles.src],
             "dst": [roles.dst],
-            "time": roles.time[:1],
+            # A clock that follows a date is found again, and a newer file may have both in one column.
+            "time": roles.time[:1] if calendar.with_clock(table, roles.time[0]) == roles.time else roles.time,
             "features": features,
         },
         "encoding": table.encoding,
@@ -109,15 +105,15 @@ def _record(reader: EventReader, reading: TimeReading, shift: int) -> dict[str, 
 
 
 def open_edges(source: Any, options: ReadOptions | None = None) -> RawStream:
-    """Open a path, a URI, an Arrow table, a pandas frame or a TemporalData.
+    """Open a file, a container of files, or a table in memory.
 
     The times are read and checked here, in a pass of their own; everything else as the batches are taken.
     """
     options = options or ReadOptions()
     table = open_table(source, options)
-    roles = columns.find_roles(table, options)
-    features = columns.find_features(table, options, roles)
-    matrix = dyglib_matrix(source, table) if options.features is None else None
+    roles = find_roles(table, options)
+    features = columns.find_features(table, options)
+    matrix = dyglib_matrix(table) if options.features is None else None
     if matrix:
         features = [len(table.names) - 1]
     bipartite = _is_bipartite(table, options, roles)
@@ -126,22 +122,42 @@ def open_edges(source: Any, options: ReadOptions | None = None) -> RawStream:
     unused = [name for i, name in enumerate(table.names) if name and i not in {*roles.used, *features}]
     if unused:
         table.notes["unused"] = f"Columns not used: {listing(unused)}. --features adds columns of numbers."
-    node_features = _node_features(source, table, options)
+    node_features = _node_features(table, options)
 
     reader = EventReader(table, options, roles, features, matrix)
     reading = reader.survey(options.time_format)
     unit, shift = reading.stored()
     record = _record(reader, reading, shift)
-    notes: list[str] = []
+    name = "events"
+    if is_location(source):
+        first = source[0] if isinstance(source, list | tuple) else source
+        place = Folder.at(first)
+        file = table.file or File(place.filesystem, place.path, "")
+        name, record["file"] = file.stem.strip("*") or name, file.name
 
     def batches() -> Iterator[pa.RecordBatch]:
         yield from reader.batches(reading, shift)
         record["decimal"] = reader.decimal
-        notes.extend([*_time_notes(reading, unit, shift), *table.notes.values()])
+        stream.notes += [*_time_notes(reading, unit, shift), *table.notes.values()]
+        stream.notes += [sentence.format(count) for sentence, count in table.counts.items()]
+        if causes := table.skipped.causes:
+            record["skipped"], stream.skipped_rows = dict(causes), table.skipped.file
+            stream.warnings.append(f"{table.skipped.report()} They are listed in {SKIPPED_ROWS}.")
 
-    name = "events"
-    if isinstance(source, str | os.PathLike):
-        file = File.at(source)
-        name, record["file"] = _stem(file) or name, file.name
+    def review(ids: pa.Array, num_sources: int | None, pairs: np.ndarray) -> None:
+        # These formats number their nodes in one range, or say that they do not.
+        is_format = columns.konect_kind(table) or columns.is_dyglib(table) or columns.is_jodie(table)
+        is_guess = options.bipartite is None and not (is_format or hasattr(source, "edge_stores"))
+        known = len(table.notes)
+        if is_guess or table.doubts:
+            sides = Sides(ids, num_sources, pairs)
+            if is_guess:
+                review_sides(table, roles, sides, num_sources is not None)
+            if table.doubts and not table.has_header and sides.are_one:
+                drop_doubts(table)
+        stream.notes += list(table.notes.values())[known:]
+        stream.warnings += table.doubts.values()
+
     largest = int(reading.largest * 10**shift)
-    return RawStream(name, batches(), unit, bipartite, node_features, record, notes, largest)
+    stream = RawStream(name, batches(), unit, bipartite, node_features, record, [], largest, review=review)
+    return stream

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -10,12 +11,18 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from data_prep.edgelist.files import File
+from data_prep.edgelist.skipping import BadRows, SkippedRows
 from tncn_dist.errors import DataError
 
 MAX_COLUMNS = 10_000
-SAMPLE_ROWS = 200
+SAMPLE_ROWS = 1000
 #: What a spreadsheet writes for a failed formula.
 SPREADSHEET_ERROR = r"#(?:N/A|NAME\?|(?:DIV/0|REF|VALUE|NUM|NULL|SPILL)!)"
+
+
+class NoRows(DataError):
+    """An input without a row, which among parts is no fault."""
 
 
 def quoted(value: object) -> str:
@@ -24,8 +31,8 @@ def quoted(value: object) -> str:
     return repr(text if len(text) <= 60 else f"{text[:57]}...")
 
 
-def listing(names: Sequence[str]) -> str:
-    return ", ".join(map(quoted, names[:12])) + (", ..." if len(names) > 12 else "")
+def listing(names: Sequence[str], most: int = 12) -> str:
+    return ", ".join(map(quoted, names[:most])) + (", ..." if len(names) > most else "")
 
 
 def mask(values: pa.Array) -> np.ndarray:
@@ -39,7 +46,12 @@ def matches(values: pa.Array, pattern: str) -> np.ndarray:
 
 def spelling(name: object) -> str:
     """A column's name without case, spaces and punctuation."""
-    return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", str(name)).casefold())
+    return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", untyped(str(name))).casefold())
+
+
+def untyped(name: str) -> str:
+    """A column's name without the type that RecBole puts after it."""
+    return re.sub(r":(token|float)(_seq)?$", "", name)
 
 
 @dataclass(frozen=True)
@@ -50,24 +62,38 @@ class Column:
     name: str
     origin: str  #: Such as "edges.csv, line".
     places: np.ndarray  #: The line or row of each cell, counted from 1.
+    lines: pa.Array | None = None  #: The whole row of each cell, where the input is text.
 
     @property
     def is_text(self) -> bool:
         return bool(pa.types.is_string(self.values.type))
 
-    def holding(self, values: pa.Array) -> "Column":
-        return replace(self, values=values)
+    def holding(self, values: pa.Array, name: str | None = None) -> "Column":
+        return replace(self, values=values, name=name or self.name)
 
-    def describe(self, index: int) -> str:
+    def where(self, keep: np.ndarray) -> "Column":
+        lines = None if self.lines is None else self.lines.filter(keep)
+        return replace(self, values=self.values.filter(keep), places=self.places[keep], lines=lines)
+
+    def cell(self, index: int) -> str:
         try:
             value = self.values[index].as_py()
         except (ValueError, OverflowError):  # A timestamp beyond Python's years.
             value = self.values[index].value
-        cell = "an empty cell" if value in (None, "") else quoted(value)
+        return "" if value is None else str(value)
+
+    def describe(self, index: int) -> str:
+        cell = quoted(self.cell(index)) if self.cell(index) else "an empty cell"
         return f"{self.origin} {self.places[index]}: {cell} in column {quoted(self.name)}"
 
-    def refuse(self, bad: np.ndarray, problem: str) -> None:
-        """Raise for the first cell that `bad` marks, if there is one."""
+    def refuse(self, bad: np.ndarray, problem: str, cause: str | None = None) -> None:
+        """Raise for the cells that `bad` marks, if there are any. The fault is that of their rows."""
+        if bad.any():
+            cause = cause or f"a cell in column {quoted(self.name)} that {problem.partition(':')[0]}"
+            raise BadRows(f"{self.describe(int(bad.argmax()))} {problem}", cause, np.unique(self.places[bad]))
+
+    def refuse_input(self, bad: np.ndarray, problem: str) -> None:
+        """Likewise, where the cells put the reading of the whole input in doubt, so skipping is no cure."""
         if bad.any():
             raise DataError(f"{self.describe(int(bad.argmax()))} {problem}")
 
@@ -76,7 +102,16 @@ class Column:
         empty = self.values.is_null()
         if self.is_text:
             empty = pc.or_kleene(empty, pc.equal(self.values, ""))
-        self.refuse(mask(empty), f"stands where {what} is needed: fill it in or remove the row")
+        problem = f"stands where {what} is needed: fill it in or remove the row"
+        self.refuse(mask(empty), problem, f"an empty cell in column {quoted(self.name)}")
+
+
+def row_texts(columns: Sequence[Column]) -> list[str]:
+    """Each row as the input has it, or where that is not text, its cells in these columns."""
+    if columns[0].lines is not None:
+        return list(columns[0].lines.to_pylist())
+    rows = range(len(columns[0].places))
+    return ["; ".join(f"{column.name}={column.cell(row)!r}" for column in columns) for row in rows]
 
 
 class InputTable(ABC):
@@ -84,7 +119,8 @@ class InputTable(ABC):
 
     def __init__(self, label: str, kind: str) -> None:
         self.label = label  #: The input's name in messages.
-        self.kind = kind  #: "text", "jsonl", "parquet" or "memory".
+        self.kind = kind  #: "text", "jsonl", "parquet", "arrow" or "memory".
+        self.file: File | None = None  #: Where the input is one file.
         self.names: list[str] = []  #: Without a header: "1", "2", ...
         self.has_header = True
         self.sample: list[list[str]] = []  #: The first cells of each column, as text.
@@ -93,6 +129,9 @@ class InputTable(ABC):
         self.delimiter: str | None = None
         self.preamble: list[str] = []  #: The comment lines above the first row.
         self.notes: dict[str, str] = {}  #: By topic, so that a second pass repeats none.
+        self.doubts: dict[str, str] = {}  #: Likewise: warnings about guesses that the values speak against.
+        self.counts: Counter[str] = Counter()  #: Of the latest pass, by a sentence with a gap for the count.
+        self.skipped = SkippedRows()
 
     @abstractmethod
     def chunks(self, indices: Sequence[int]) -> Iterator[list[Column]]:

@@ -1,17 +1,15 @@
 """The time column, to exact integers.
 
-A first pass (`survey`) sees every time, and settles what no sample can: the order of day and month, the
+A first pass (`Survey`) sees every time, and settles what no sample can: the order of day and month, the
 unit, and how many decimals must be kept. `convert` then applies what it found.
 """
 
-from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from data_prep.edgelist import names
 from data_prep.edgelist.dates import (
     BILLION,
     PER_SECOND,
@@ -21,8 +19,10 @@ from data_prep.edgelist.dates import (
     read_dates,
     read_pattern,
 )
+from data_prep.edgelist.looks import is_date, is_number
 from data_prep.edgelist.numbers import NumberReader
 from data_prep.edgelist.options import DATE_ORDERS, TIME_UNITS
+from data_prep.edgelist.skipping import HINT
 from data_prep.edgelist.table import Column, mask, matches
 from tncn_dist.errors import DataError
 
@@ -51,6 +51,7 @@ class TimeReading:
     decimals: int = 0  #: How many the values need; negative where all are multiples of 10, 100, ...
     largest: int = 0  #: In magnitude.
     notes: list[str] = field(default_factory=list)
+    strays: tuple[int, ...] = ()  #: The bands of numbers that are far from all others, and are skipped.
 
     def stored(self) -> tuple[str, int]:
         """The coarsest unit that holds every time, and the power of ten that takes a value to it."""
@@ -96,7 +97,9 @@ def _from_numbers(column: Column, numbers: NumberReader) -> Instants:
     if pa.types.is_integer(values.type) or (column.is_text and mask(pc.ascii_is_decimal(values)).all()):
         return _from_integers(column, values)
     if not column.is_text:
-        column.refuse(np.ones(1, bool), f"is of type {values.type}, not a time: name the times with --time")
+        column.refuse_input(
+            np.ones(1, bool), f"is of type {values.type}, not a time: name the times with --time"
+        )
     text = numbers.plain(column)
     exponent = matches(text, "[eE]")
     halves = pc.split_pattern(pc.binary_join_element_wise(pc.if_else(exponent, "0", text), "", "."), ".")
@@ -140,7 +143,7 @@ def _date_readings(column: Column, pattern: str | None) -> dict[str, Dates]:
     return {pattern: read_pattern(column, pattern)} if pattern else read_dates(column.values)
 
 
-def _pattern_in(time_format: str | None) -> str | None:
+def pattern_in(time_format: str | None) -> str | None:
     return time_format if time_format and "%" in time_format else None
 
 
@@ -152,7 +155,7 @@ def _decimals(instants: Instants) -> int:
 
 class _DateSurvey:
     def __init__(self, time_format: str | None, usual: str | None) -> None:
-        self.pattern = _pattern_in(time_format)
+        self.pattern = pattern_in(time_format)
         self.given = time_format is not None
         self.usual = usual
         self.orders = [time_format] if time_format else list(DATE_ORDERS)
@@ -183,25 +186,25 @@ class _DateSurvey:
         dates = readings[fitting[0]]
         self.decimals = max(self.decimals, _decimals(dates.instants))
         self.zoned = bool(dates.zoned[0]) if self.zoned is None else self.zoned
-        column.refuse(
+        column.refuse_input(
             dates.zoned != self.zoned,
             f"has {'no' if self.zoned else 'a'} time zone, unlike the dates above: give one in all or none",
         )
 
     def _refuse(self, column: Column, readings: dict[str, Dates]) -> None:
-        best = max(self.orders, key=lambda order: int(readings[order].valid.argmin()))
-        row = int(readings[best].valid.argmin())
+        valid = np.any([dates.valid for dates in readings.values()], axis=0)
         if self.pattern:
-            problem = f"does not fit --time-format {self.pattern!r}"
-        elif any(dates.valid[row] for dates in readings.values()):
-            cause = f"--time-format {best} says" if self.given else "the dates above it have"
-            problem = f"is not a date with the {_ORDER_NAMES[best]}, as {cause}: write all dates in one order"
-        else:
-            problem = (
-                "is not a date that exists, in a known form and zone: correct it, or give its form, such as "
-                "--time-format '%d/%m/%Y %H:%M'"
-            )
-        raise DataError(f"{column.describe(row)} {problem}")
+            column.refuse(~valid, f"does not fit --time-format {self.pattern!r}")
+        column.refuse(
+            ~valid,
+            "is not a date that exists, in a known form and zone: correct it, or give its form, such as "
+            "--time-format '%d/%m/%Y %H:%M'",
+        )
+        best = max(self.orders, key=lambda order: int(readings[order].valid.argmin()))
+        cause = f"--time-format {best} says" if self.given else "the dates above it have"
+        problem = f"is not a date with the {_ORDER_NAMES[best]}, as {cause}: write all dates in one order"
+        # In a file of mixed orders, skipping these would keep the dates that are misread.
+        (column.refuse if self.given else column.refuse_input)(~readings[best].valid, problem)
 
     def result(self) -> TimeReading:
         order = self.usual if self.usual in self.orders else self.orders[0]
@@ -222,10 +225,10 @@ class _DateSurvey:
 
 
 class _NumberSurvey:
-    def __init__(self, unit: str | None, numbers: NumberReader) -> None:
-        self.unit, self.numbers = unit, numbers
+    def __init__(self, unit: str | None, numbers: NumberReader, skipping: bool) -> None:
+        self.unit, self.numbers, self.skipping = unit, numbers, skipping
         self.bands: dict[int, tuple[int, int, int, str]] = {}  # Count, least, greatest and first cell.
-        self.decimals = -9
+        self.decimals: dict[int, int] = {}  # By band.
         self.compact = unit is None  # Whether all so far are dates like 20240131 or 20240131235959.
         self.rounded: str | None = None
         self.rounded_count = 0
@@ -234,11 +237,12 @@ class _NumberSurvey:
     def add(self, column: Column) -> None:
         instants = _from_numbers(column, self.numbers)
         whole = instants.whole
-        self.decimals = max(self.decimals, _decimals(instants))
         bands = np.searchsorted(_BANDS, whole, side="right")
         for band in np.flatnonzero(np.bincount(bands)).tolist():
             inside = bands == band
-            least, most = int(whole[inside].min()), int(whole[inside].max())
+            own = instants if inside.all() else Instants(whole[inside], instants.billionths[inside])
+            least, most = int(own.whole.min()), int(own.whole.max())
+            self.decimals[band] = max(self.decimals.get(band, -9), _decimals(own))
             count, low, high, first = self.bands.get(band) or (
                 0,
                 least,
@@ -248,7 +252,9 @@ class _NumberSurvey:
             self.bands[band] = (count + int(inside.sum()), min(low, least), max(high, most), first)
         if self.compact:
             date = np.select([whole >= 10**13, whole >= 10**11], [whole // 10**6, whole // 10**4], whole)
-            self.compact = bool(((date >= 19000101) & (date < 21000000)).all()) and self.decimals <= 0
+            self.compact = (
+                bool(((date >= 19000101) & (date < 21000000)).all()) and not instants.billionths.any()
+            )
             self.compact &= bool(days_since_1970(date // 10**4, date // 100 % 100, date % 100)[1].all())
         if column.is_text and not mask(pc.ascii_is_decimal(column.values)).all():
             short = matches(column.values, r"^\d[.,]\d{1,5}[eE]\+?(?:0?9|1\d)$")
@@ -258,70 +264,99 @@ class _NumberSurvey:
             self.notes.append("The times are float32, which cannot tell such large times apart exactly.")
 
     def result(self) -> TimeReading:
-        largest = max((max(-low, high) for _, low, high, _ in self.bands.values()), default=0)
-        unit = self.unit or self._guess_unit()
+        unit, strays = self._unit()
+        if strays and not self.skipping:
+            raise self._stray_error(strays[0], unit)
+        kept = [band for band in self.bands if band not in strays]
+        largest = max((max(-self.bands[band][1], self.bands[band][2]) for band in kept), default=0)
+        decimals = max((self.decimals[band] for band in kept), default=0)
         if self.unit is None and unit != "ticks":
             self.notes.append(f"Times were read as Unix {UNIT_NAMES[unit]}.")
         elif self.unit is None:
             self.notes.append("The times are not Unix times, and were read as numbers of unknown unit.")
-        if self.decimals == 9:
+        if decimals == 9:
             self.notes.append("Times were kept to nine decimals.")
-        return TimeReading(False, unit, None, self.decimals, largest, self.notes)
+        return TimeReading(False, unit, None, decimals, largest, self.notes, strays)
 
-    def _guess_unit(self) -> str:
+    def _unit(self) -> tuple[str, tuple[int, ...]]:
+        """The unit, and the bands whose times cannot be right in it."""
         total = sum(count for count, *_ in self.bands.values())
-        if 2 * self.rounded_count > total:
+        if self.unit is None and 2 * self.rounded_count > total:
             raise DataError(
                 f"{self.rounded} has lost its last digits, as when a spreadsheet saves a long number: export "
                 "the times in full, or pass their unit with --time-format to take them as they are"
             )
         main = max(self.bands, key=lambda band: (self.bands[band][0], band % 2), default=0)
         if main % 2 == 0:
-            return "ticks"
-        unit = TIME_UNITS[main // 2]
+            return self.unit or "ticks", ()
         _, least, most, _ = self.bands[main]
-        others = [entry for band, entry in self.bands.items() if band != main]
-        if any(5 * high >= least and low <= 5 * most for _, low, high, _ in others):
-            return "ticks"  # A count that runs through the band.
-        if others:
-            raise DataError(
-                f"{others[0][3]} is far from the other times, which are Unix {UNIT_NAMES[unit]}: is it cut "
-                f"short, a stand-in, or in another unit? Correct it, or pass --time-format {unit} to keep it"
+        others = {band: entry for band, entry in self.bands.items() if band != main}
+        if any(5 * high >= least and low <= 5 * most for _, low, high, _ in others.values()):
+            return self.unit or "ticks", ()  # A count that runs through the band.
+        unit = TIME_UNITS[main // 2]
+        if self.unit is None:
+            return unit, tuple(others)
+        # A given unit vouches for a time such as 0, but not for one that is a Unix time in another unit.
+        return self.unit, tuple(band for band in others if band % 2 and self.unit == unit)
+
+    def _stray_error(self, band: int, unit: str) -> DataError:
+        cell, usual = self.bands[band][3], f"the other times, which are Unix {UNIT_NAMES[unit]}"
+        if band % 2:
+            own = UNIT_NAMES[TIME_UNITS[band // 2]]
+            return DataError(
+                f"{cell} is in another unit ({own}) than {usual}: write all in one unit ({HINT})"
             )
-        return unit
+        return DataError(
+            f"{cell} is far from {usual}: if it is cut short or a stand-in, correct it ({HINT}); only if it "
+            f"really is that many {UNIT_NAMES[unit]} from 1970, pass --time-format {unit}"
+        )
 
 
-def survey(
-    chunks: Iterable[Column], time_format: str | None, numbers: NumberReader, usual_order: str | None = None
-) -> TimeReading:
-    """Check every time. `usual_order` is that of an earlier file, for dates that leave it open."""
-    unit = time_format if time_format in TIME_UNITS else None
-    found: _DateSurvey | _NumberSurvey | None = None
-    for column in chunks:
+class Survey:
+    """Checks every time. A refused chunk leaves no trace, and may be added again without its bad rows."""
+
+    def __init__(
+        self, time_format: str | None, numbers: NumberReader, usual_order: str | None, skipping: bool = False
+    ) -> None:
+        """`usual_order` is that of an earlier file, for dates that leave it open."""
+        self.unit = time_format if time_format in TIME_UNITS else None
+        self.is_date_format = time_format != self.unit
+        self.dates = _DateSurvey(None if self.unit else time_format, usual_order)
+        self.numbers = _NumberSurvey(self.unit, numbers, skipping)
+        self.found: _DateSurvey | _NumberSurvey | None = None
+
+    def add(self, column: Column) -> None:
         column.require("a time")
+        found = self.found
         if found is None:
             top = column.values[:50].to_pylist() if column.is_text else []
-            numeric = sum(names.is_number(cell) and not names.is_date(cell) for cell in top)
-            if _is_temporal(column) or 2 * numeric < len(top) or time_format != unit:
-                found = _DateSurvey(None if unit else time_format, usual_order)
-            else:
-                found = _NumberSurvey(unit, numbers)
+            numeric = sum(is_number(cell) and not is_date(cell) for cell in top)
+            is_dated = _is_temporal(column) or 2 * numeric < len(top) or self.is_date_format
+            found = self.dates if is_dated else self.numbers
         found.add(column)
-    if isinstance(found, _NumberSurvey) and found.compact:
-        note = "Times such as 20240131 were read as dates in UTC; --time-format ticks keeps them as numbers."
-        return TimeReading(True, "s", notes=[note])
-    return found.result() if found else TimeReading(False, unit or "ticks")
+        self.found = found
+
+    def result(self) -> TimeReading:
+        if self.found is self.numbers and self.numbers.compact:
+            note = (
+                "Times such as 20240131 were read as dates in UTC; --time-format ticks keeps them as numbers."
+            )
+            return TimeReading(True, "s", notes=[note])
+        return self.found.result() if self.found else TimeReading(False, self.unit or "ticks")
 
 
 def convert(column: Column, reading: TimeReading, shift: int, numbers: NumberReader) -> np.ndarray:
     """The times multiplied by 10**shift and rounded down, as int64."""
     column.require("a time")
     if reading.dates:
-        dates = _date_readings(column, _pattern_in(reading.format))[reading.format or "ymd"]
-        column.refuse(~dates.valid, "is not a valid date")
+        dates = _date_readings(column, pattern_in(reading.format))[reading.format or "ymd"]
+        column.refuse(~dates.valid, "is not a date that exists, in the form of the others")
         instants = dates.instants
     else:
         instants = _from_numbers(column, numbers)
+    if reading.strays:
+        bands = np.searchsorted(_BANDS, instants.whole, side="right")
+        column.refuse(np.isin(bands, reading.strays), "is far from the other times")
     if shift < 0:
         return instants.whole // 10**-shift
     column.refuse(np.abs(instants.whole) >= MAX_TIME // 10**shift, "is too large a time at this resolution")

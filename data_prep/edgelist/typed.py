@@ -1,5 +1,7 @@
-"""Inputs whose columns have types: Parquet files, Arrow tables, pandas frames and PyG's TemporalData."""
+"""Inputs whose columns have types: Parquet, Arrow in any form, frames and PyG's TemporalData."""
 
+import contextlib
+from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -8,8 +10,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from data_prep.edgelist.files import File
-from data_prep.edgelist.table import SAMPLE_ROWS, Column, InputTable, quoted
+from data_prep.edgelist.files import File, naming_faults
+from data_prep.edgelist.table import SAMPLE_ROWS, Column, InputTable, NoRows, quoted
 from tncn_dist.errors import DataError, UserError
 
 CHUNK_ROWS = 1 << 16
@@ -66,21 +68,21 @@ class _TypedTable(InputTable):
         return columns
 
 
-class ParquetTable(_TypedTable):
-    def __init__(self, file: File) -> None:
-        super().__init__(file.label, "parquet")
-        self.file = file
-        with file.naming_faults(), file.open() as raw:
-            parquet = self._open(raw)
-            schema = parquet.schema_arrow
-            self.check_width(len(schema))
-            top = next(parquet.iter_batches(SAMPLE_ROWS, use_threads=False), None)
-            arrays = top.columns if top is not None else [pa.nulls(0, field.type) for field in schema]
-            self._describe(schema.names, arrays)
+class _BatchedTable(_TypedTable):
+    """An input that is read as Arrow's record batches."""
 
-    @staticmethod
-    def _open(raw: pa.NativeFile) -> pq.ParquetFile:
-        return pq.ParquetFile(raw, buffer_size=1 << 16, pre_buffer=False, page_checksum_verification=True)
+    @abstractmethod
+    def _batches(self, names: list[str]) -> Iterator[pa.RecordBatch]:
+        """All rows, in at least the named columns."""
+
+    def _describe_top(self, schema: pa.Schema, top: pa.RecordBatch | pa.Table | None) -> None:
+        self.check_width(len(schema))
+        empty = [pa.nulls(0, field.type) for field in schema]
+        arrays = [
+            pa.chunked_array([cells]) if isinstance(cells, pa.Array) else cells
+            for cells in (empty if top is None else top.columns)
+        ]
+        self._describe(schema.names, [cells.combine_chunks() for cells in arrays])
 
     def chunks(self, indices: Sequence[int]) -> Iterator[list[Column]]:
         wanted = [self.names[index] for index in indices]
@@ -88,18 +90,82 @@ class ParquetTable(_TypedTable):
             if self.names.count(name) > 1:
                 raise DataError(f"{self.label} has several columns named {quoted(name)}: rename them")
         start = 0
-        with self.file.naming_faults(), self.file.open() as raw:
-            for batch in self._open(raw).iter_batches(
-                CHUNK_ROWS, columns=sorted(set(wanted)), use_threads=False
-            ):
-                if batch.num_rows:
-                    yield self._columns(indices, [batch[name] for name in wanted], start)
-                start += batch.num_rows
+        for whole in self._batches(sorted(set(wanted))):
+            for offset in range(0, whole.num_rows, CHUNK_ROWS):
+                batch = whole.slice(offset, CHUNK_ROWS)
+                yield self._columns(indices, [batch[name] for name in wanted], start + offset)
+            start += whole.num_rows
+
+
+class ParquetTable(_BatchedTable):
+    def __init__(self, file: File, rows: int) -> None:
+        super().__init__(file.label, "parquet")
+        self._file = file
+        with self._opened() as parquet:
+            self.check_width(len(parquet.schema_arrow))
+            self._describe_top(
+                parquet.schema_arrow, next(parquet.iter_batches(rows, use_threads=False), None)
+            )
+
+    @contextlib.contextmanager
+    def _opened(self) -> Iterator[pq.ParquetFile]:
+        with self._file.naming_faults(), self._file.open_for_seeking() as raw:
+            yield pq.ParquetFile(raw, buffer_size=1 << 16, pre_buffer=False, page_checksum_verification=True)
+
+    def _batches(self, names: list[str]) -> Iterator[pa.RecordBatch]:
+        with self._opened() as parquet:
+            yield from parquet.iter_batches(CHUNK_ROWS, columns=names, use_threads=False)
+
+
+class ArrowFileTable(_BatchedTable):
+    """Arrow's IPC file, which Feather is, or its stream."""
+
+    def __init__(self, file: File, rows: int) -> None:
+        super().__init__(file.label, "arrow")
+        self._file = file
+        top = next(self._batches([]), None)
+        if top is None:
+            raise NoRows(f"{file.label} holds no rows")
+        self._describe_top(top.schema, top.slice(0, rows))
+
+    def _batches(self, names: list[str]) -> Iterator[pa.RecordBatch]:
+        is_file = self._file.starts_with(b"ARROW1")
+        with self._file.naming_faults(), self._file.open_for_seeking() as raw:
+            reader = pa.ipc.open_file(raw) if is_file else pa.ipc.open_stream(raw)
+            for batch in map(reader.get_batch, range(reader.num_record_batches)) if is_file else reader:
+                batch.validate(full=True)  # Arrow takes the file's offsets on trust.
+                yield batch
+
+
+class DatasetTable(_BatchedTable):
+    """A `pyarrow.dataset.Dataset`, with its partitions and its filter."""
+
+    def __init__(self, dataset: Any) -> None:
+        super().__init__("the dataset", "memory")
+        self._dataset = dataset
+        with naming_faults(self.label):
+            self._describe_top(dataset.schema, dataset.head(SAMPLE_ROWS, use_threads=False))
+
+    def _batches(self, names: list[str]) -> Iterator[pa.RecordBatch]:
+        with naming_faults(self.label):
+            yield from self._dataset.to_batches(
+                columns=names,
+                batch_size=CHUNK_ROWS,
+                batch_readahead=1,
+                fragment_readahead=1,
+                use_threads=False,
+            )
 
 
 class MemoryTable(_TypedTable):
     def __init__(self, source: Any) -> None:
         """Frames and TemporalData are told by their attributes, so that neither library is imported here."""
+        if (
+            hasattr(source, "__arrow_c_stream__")
+            and hasattr(source, "schema")
+            and not hasattr(source, "iloc")
+        ):
+            source = source if isinstance(source, pa.Table | pa.RecordBatch) else pa.table(source)  # Polars.
         if isinstance(source, pa.Table | pa.RecordBatch):
             label, names, self._data = "the table", source.schema.names, source.columns
         elif hasattr(source, "iloc") and hasattr(source, "columns"):
@@ -114,8 +180,8 @@ class MemoryTable(_TypedTable):
             label, names, self._data = "the TemporalData", list(tensors), list(tensors.values())
         else:
             raise UserError(
-                f"cannot read events from a {type(source).__name__}: pass a path, an Arrow table, a pandas "
-                "frame or a TemporalData"
+                f"cannot read events from a {type(source).__name__}: pass a path or a list of paths, an "
+                "Arrow table or dataset, a frame or a TemporalData"
             )
         super().__init__(label, "memory")
         self.check_width(len(names))

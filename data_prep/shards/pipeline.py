@@ -1,5 +1,6 @@
 """From a raw stream to a shard folder: read, sort, number, split, and write events, negatives and nodes."""
 
+import shutil
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from typing import Protocol
@@ -18,7 +19,7 @@ from data_prep.shards.sorting import EventColumns, SortedEvents
 from data_prep.shards.splits import SplitRule, Splits, split_by_time
 from data_prep.shards.staging import scratch_for, staged
 from data_prep.shards.statistics import Moments, Survey, survey
-from tncn_dist.data.manifest import Manifest, Part, version_needed
+from tncn_dist.data.manifest import SKIPPED_ROWS, Manifest, Part, version_needed
 from tncn_dist.data.storage import Folder, PathLike
 from tncn_dist.errors import DataError
 
@@ -73,7 +74,7 @@ def build_shards(
         nodes = numbering.finish(events)
         terms = TimeTerms(stream.time_unit, events.last_time, stream.source)
         splits = split_by_time(events, rule or SplitRule(), lambda t: format_time(t, terms))
-        notes = [*stream.notes]
+        notes: list[str] = []
         if stream.bipartite is None and nodes.num_sources is not None:
             notes.append("No id is both a source and a destination, so the graph was taken as bipartite.")
         if not events.was_sorted:
@@ -83,6 +84,12 @@ def build_shards(
         node_parts = parts.write_parts(folder, "nodes", parts.node_tables(nodes.ids, node_features))
         event_parts, moments = _write_events(folder, events, splits)
         found = survey(events, splits)
+        if stream.review:
+            stream.review(nodes.ids, nodes.num_sources, found.train_pairs)
+        if stream.skipped_rows:
+            with stream.skipped_rows as rows, folder.writing(SKIPPED_ROWS, large=True) as file:
+                rows.seek(0)
+                shutil.copyfileobj(rows, file)
         negative_parts: list[Part] = []
         lengths = {"fewest": 0, "most": 0}
         if splits.val:
@@ -111,7 +118,12 @@ def build_shards(
             negatives=negative_parts,
             nodes=node_parts,
             source=stream.source,
-            summary={**found.figures, "negatives": {**negatives.describe(), **lengths}, "notes": notes},
+            summary={
+                **found.figures,
+                "negatives": {**negatives.describe(), **lengths},
+                "notes": [*stream.notes, *notes],
+                "warnings": stream.warnings,
+            },
             format_version=version_needed(has_test=bool(splits.test)),
         )
         manifest.save(folder)

@@ -10,11 +10,11 @@ from collections.abc import Iterator
 
 from pyarrow import fs
 
-from tncn_dist.data.manifest import MANIFEST
+from tncn_dist.data.manifest import MANIFEST, SKIPPED_ROWS
 from tncn_dist.data.storage import Folder
 from tncn_dist.errors import DataError, UserError
 
-_PART = re.compile(r"(events|negatives|nodes)-\d{5,}\.parquet")
+_PART = re.compile(rf"(events|negatives|nodes)-\d{{5,}}\.parquet|{re.escape(SKIPPED_ROWS)}")
 _STAGING = re.compile(r"\..*\.[0-9a-f]{8}\.partial")
 
 

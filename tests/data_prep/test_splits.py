@@ -20,7 +20,7 @@ from tncn_dist.errors import UserError
 FRAME = pd.DataFrame(
     {
         "src": np.arange(100) % 7,
-        "dst": np.arange(100) % 11,
+        "dst": np.arange(100) // 3 % 7,
         "time": pd.date_range("2024-03-01", periods=100, freq="6h"),
     }
 )

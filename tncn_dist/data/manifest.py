@@ -13,6 +13,7 @@ from tncn_dist.errors import DataError
 
 FORMAT_VERSION = 2
 MANIFEST = "manifest.json"
+SKIPPED_ROWS = "skipped-rows.csv"  #: What --skip-bad-rows left out. It is for people: nothing reads it.
 MAX_NODES = 2**31 - 2
 NEGATIVES_SCHEMA = pa.schema([("negatives", pa.list_(pa.int32()))])
 

@@ -122,3 +122,10 @@ def test_node_features(read, write, content):
 def test_bad_node_features(read, write, content, message):
     with pytest.raises(DataError, match=message):
         read(EDGES, node_features=write(content, "nodes"))
+
+
+@pytest.mark.parametrize("cell", ["1.5,2,-3e2", "[1.5, 2, -3e2]", "1.5 2 -300", "{1.5,2,-300}", "1.5;2;-300"])
+def test_a_list_in_a_cell(read, cell):
+    assert read(table([cell] * 2), features="w").features == [[1.5, 2, -300]] * 2
+    with pytest.raises(DataError, match=r"line 4: .* 3 numbers"):
+        read(table([cell, cell, "1"]), features="w")

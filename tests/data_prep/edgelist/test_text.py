@@ -33,6 +33,10 @@ SAME = {
     "tabs": CLEAN.replace(",", "\t"),
     "semicolons": CLEAN.replace(",", ";"),
     "pipes": CLEAN.replace(",", "|"),
+    "double colons": BODY.replace(",", "::"),
+    "double colons and joined files": CLEAN.replace(",", "::").replace("\nNA", "\nsrc::dst::time\nNA"),
+    "json array": f"[{JSONL.strip().replace(chr(10), ',')}]",
+    "indented json array": json.dumps([json.loads(line) for line in JSONL.splitlines()], indent=2),
     "spaces": BODY.replace(",", " "),
     "aligned": lines("  {:<6} {:<6}\t{}  "),
     "space then tab": lines("{} {}\t{}"),
@@ -85,7 +89,8 @@ def test_every_form_gives_the_same_events(read, name):
 
 
 @pytest.mark.parametrize(
-    "name", ["line breaks in a cell", "comments", "title", "crlf", "utf-16", "json lines"]
+    "name",
+    ["line breaks in a cell", "comments", "title", "crlf", "utf-16", "json lines", "indented json array"],
 )
 def test_block_boundaries_change_nothing(read, small_blocks, name):
     assert read(SAME[name]).rows == ROWS
@@ -109,10 +114,10 @@ REFUSED = {
     "legacy encoding": (CLEAN.encode("cp1252"), "line 2: .* --encoding"),
     "legacy json": (JSONL.replace("\\u00eb", "ë").encode("cp1252"), "line 1: .* --encoding"),
     "two time columns": (
-        lines("{0},{1},{2},{2}", "src,dst,time,timestamp\n"),
+        lines("{0},{1},{2},1500000000", "src,dst,time,timestamp\n"),
         "'time', 'timestamp'.* --time",
     ),
-    "two unnamed time columns": (lines("{0},{1},{2},{2}"), "--time"),
+    "two unnamed time columns": (lines("{0},{1},{2},1500000000"), "--time"),
     "no evident time column": ("1 2 3 4\n2 3 4 5\n", "--time"),
     "time first or a long id": (lines("{2},5,6"), "--time"),
     "unknown names": (lines("{},{},{}", "von,an,time\n"), "'von', 'an', 'time'.* --src"),
@@ -122,9 +127,9 @@ REFUSED = {
     "spreadsheet error": ("1,2,3\n#N/A,2,4\n2,3,5\n", "line 2: '#N/A' .* spreadsheet's error"),
     "missing key": (JSONL + '{"src": "a", "t": 1600000002}\n', "line 5: an empty cell in column 'dst'"),
     "repeated key": (JSONL + '{"src": "a", "src": "b"}\n', "line 5: .* twice"),
-    "json array": ('[\n {"src": 1}\n]', "one whole object"),
+    "cut json array": (f"[{JSONL.strip().replace(chr(10), ',')}", "object 5: the JSON array is cut short"),
     "empty": ("", "no rows"),
-    "workbook": (b"PK\x03\x04rest", "save the sheet as CSV"),
+    "workbook": (b"PK\x03\x04rest", "workbook that is cut short"),
     "binary": (bytes(range(256)), "zero byte"),
     "long line": (CLEAN + "a" * (files.MAX_LINE_CHARACTERS + 1), "line 6: longer than the limit"),
     "many columns": ("1," * 10_001, "the limit is 10,000"),
@@ -146,7 +151,7 @@ def test_line_numbers_hold_across_blocks_and_quoted_line_breaks(read, small_bloc
 def test_flags_settle_what_was_refused(read):
     assert read(CLEAN.encode("cp1252"), encoding="cp1252").rows == ROWS
     assert read(REFUSED["unknown names"][0], src="VON", dst=2).rows == ROWS
-    assert read(REFUSED["two time columns"][0], time="timestamp").rows == ROWS
+    assert read(REFUSED["two time columns"][0], time="time").rows == ROWS
     assert read("1 2 3 4\n2 3 4 5\n", time="4").rows == [("1", "2", 4), ("2", "3", 5)]
     assert read(CLEAN.replace(",", ":"), delimiter=":").rows == ROWS
     assert read("7,8,9\n" + BODY, header=True, src=1, dst=2, time=3).rows == ROWS
@@ -160,7 +165,7 @@ def test_flags_settle_what_was_refused(read):
         ({"src": 1, "dst": 1}, "different columns"),
         ({"features": "src"}, "used twice"),
         ({"encoding": "hex"}, "--encoding"),
-        ({"delimiter": "::"}, "--delimiter"),
+        ({"delimiter": "ab"}, "--delimiter"),
         ({"time_format": "hours"}, "--time-format"),
         ({"time_format": "%Q"}, "--time-format"),
     ],
@@ -220,7 +225,7 @@ def test_a_file_that_unpacks_too_far_is_refused(read, monkeypatch):
 def test_paths_that_are_not_files(read, tmp_path):
     os.mkfifo(tmp_path / "pipe")
     for path, message in (
-        (tmp_path, "folder"),
+        (tmp_path, "no file to read"),
         (tmp_path / "no", "not exist"),
         (tmp_path / "pipe", "pipe or"),
     ):

@@ -1,0 +1,169 @@
+"""What the cells of a column look like, judged by the first rows."""
+
+import itertools
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+
+_NUMBER = re.compile(r"[-+\u2212]?[.,]?\d[\d.,' \u00a0\u202f]*([eE][-+]?\d+)?")
+_MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_DATE = re.compile(
+    rf"([a-z]+,? )?(\d{{1,4}}([-/.]) ?\d\d?\3 ?\d{{1,4}}(?![.\d])"
+    rf"|\d\d?\w*\.?[- /]{_MONTH}\W+\d\d|{_MONTH}\.? +\d"
+    r"|\d{8}t\d{4})",
+    re.IGNORECASE,
+)
+_CLOCK = re.compile(r"\d\d?:\d\d(:\d\d([.,]\d+)?)? ?([ap]m)? ?(z|utc|[-+]\d\d:?\d\d)?", re.IGNORECASE)
+_ZONE = re.compile(r"[ap]m|z|utc|gmt|[a-z]{1,2}[sde]t|[-+](0\d|1[0-4]):?[034][05]", re.IGNORECASE)
+_UNIX = re.compile(r"([3-9]\d{8}|[1-3]\d{9})(\d{3}){0,3}([.,]\d*)?|[1-3][.,]\d+[eE]\+0?9")
+_FRACTION = re.compile(r"[-+]?\d*[.,]\d*[1-9]\d*([eE]-\d+)?")
+_CALENDAR = {"year": (0, 2100), "month": (1, 12), "day": (1, 31), "hour": (0, 24), "minute": (0, 59)}
+#: In fewer rows, how values repeat or rise may be chance.
+ENOUGH_ROWS = 30
+
+
+def is_number(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(cell))
+
+
+def is_date(cell: str) -> bool:
+    return bool(_DATE.match(cell))
+
+
+def is_value(cell: str) -> bool:
+    """Whether the cell is a number or a time, and so hardly the name of a column."""
+    return is_number(cell) or is_date(cell) or bool(_CLOCK.fullmatch(cell))
+
+
+def _most(found: Iterable[object]) -> bool:
+    """One bad cell must not change what a column is taken for: it is to be reported with its line."""
+    flags = [bool(one) for one in itertools.islice(found, 200)]
+    return 2 * sum(flags) > len(flags)
+
+
+def are_values(cells: Sequence[str]) -> bool:
+    return _most(map(is_value, cells))
+
+
+def are_dates(cells: Sequence[str]) -> bool:
+    return _most(map(is_date, cells))
+
+
+def are_clocks(cells: Sequence[str]) -> bool:
+    return _most(map(_CLOCK.fullmatch, cells))
+
+
+def are_zones(cells: Sequence[str]) -> bool:
+    """Whether the cells are what follows a time of day: AM or PM, or a zone."""
+    return _most(map(_ZONE.fullmatch, cells))
+
+
+def are_unix_times(cells: Sequence[str]) -> bool:
+    return _most(map(_UNIX.fullmatch, cells))
+
+
+def are_row_numbers(cells: Sequence[str]) -> bool:
+    counts = [[str(start + row) for row in range(len(cells))] for start in (0, 1)]
+    return len(cells) > 2 and list(cells) in counts
+
+
+def are_calendar_parts(cells: Sequence[str], unit: str) -> bool:
+    """Whether nearly all cells could be a year, a month, a day, an hour, a minute or a second."""
+    low, high = _CALENDAR.get(unit, (0, 61))
+    if unit == "month" and _most(re.fullmatch(_MONTH, cell.lower()) for cell in cells):
+        return True
+    numbers = [float(cell) for cell in cells if re.fullmatch(r"[0-9]{1,4}(\.[0-9]*)?", cell)]
+    return 10 * sum(low <= number <= high for number in numbers) >= 9 * sum(map(bool, cells)) > 0
+
+
+def list_gap(cells: Sequence[str]) -> str | None:
+    """What parts the items, where cells are lists of numbers. 1,5 and 1 000 are single numbers."""
+    item = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+    one = r"[-+]?(\d+|\d{1,3}([ ,.]\d{3})+)([.,]\d*)?([eE][-+]?\d+)?"
+    for gap in ",;| ":
+        between = " +" if gap == " " else f" *[{gap}] *"
+        listed = re.compile(rf"[\[({{] *{item}({between}{item})* *[\])}}]|{item}({between}{item})+")
+        if _most(listed.fullmatch(cell) and not re.fullmatch(one, cell) for cell in cells[:20]):
+            return gap
+    return None
+
+
+class Profile:
+    """How the values of one column behave. Each trait is worked out when it is first asked for."""
+
+    def __init__(self, cells: Sequence[str]) -> None:
+        self.cells = cells
+        self.filled = [cell for cell in cells if cell]
+        self.distinct = set(self.filled)
+        self.is_telling = len(self.filled) >= ENOUGH_ROWS
+
+    @cached_property
+    def is_dates(self) -> bool:
+        return are_dates(self.filled)
+
+    @cached_property
+    def is_unix(self) -> bool:
+        return are_unix_times(self.filled)
+
+    @cached_property
+    def is_numbers(self) -> bool:
+        return _most(map(is_number, self.filled)) and not self.is_dates
+
+    @cached_property
+    def numbers(self) -> list[float]:
+        plain = (cell for cell in self.filled if re.fullmatch(r"-?[0-9]+(\.[0-9]*)?([eE][-+]?[0-9]+)?", cell))
+        return [float(cell) for cell in plain] if self.is_numbers else []
+
+    @cached_property
+    def is_fractions(self) -> bool:
+        """Such as coordinates and amounts."""
+        return 4 * sum(bool(_FRACTION.fullmatch(cell)) for cell in self.filled) > len(self.filled)
+
+    @cached_property
+    def is_codes(self) -> bool:
+        """Fractions that may yet be ids, such as 1.2 or 250.01."""
+        is_long = _most(re.search(r"[.,]\d{3}", cell) for cell in self.filled)
+        return self.is_fractions and not (is_long or self.spreads)
+
+    @cached_property
+    def is_row_numbers(self) -> bool:
+        return are_row_numbers(self.cells)
+
+    @cached_property
+    def rises(self) -> bool:
+        """Whether nearly every step goes one way, as in a file that is sorted by this column."""
+        steps = Counter(a < b for a, b in itertools.pairwise(self.numbers) if a != b)
+        return self.is_telling and steps.total() >= 3 and max(steps.values()) >= 0.95 * steps.total()
+
+    @property
+    def spreads(self) -> bool:
+        """Whether values hardly ever repeat. Times and amounts do so, and ids only in a large graph."""
+        return self.is_telling and len(self.distinct) >= 0.9 * len(self.filled)
+
+    @cached_property
+    def is_label(self) -> bool:
+        """A few values that take turns, as ratings and flags do. A sorted column of ids has runs instead."""
+        turns = sum(a != b for a, b in itertools.pairwise(self.filled))
+        signed = bool(self.numbers) and -200 <= min(self.numbers) < -1 and max(self.numbers) <= 200
+        return self.is_telling and (signed or (len(self.distinct) <= 12 and turns > 2 * len(self.distinct)))
+
+    @cached_property
+    def may_be_ids(self) -> bool:
+        if not self.filled:
+            return not self.cells
+        return not (self.is_fractions or self.is_dates or are_clocks(self.filled))
+
+    def likeness(self, other: "Profile") -> float:
+        """The share of their values that both columns hold."""
+        return len(self.distinct & other.distinct) / max(len(self.distinct | other.distinct), 1)
+
+    def pairs_with(self, other: "Profile") -> bool:
+        """Whether the two hold largely the same values, but never in one row: the two ends of one graph."""
+        return self.likeness(other) >= 0.5 and self.avoids(other)
+
+    def avoids(self, other: "Profile") -> bool:
+        """Whether no row has one value in both columns, though by chance several would: no self-loops."""
+        own = Counter(self.filled)
+        by_chance = sum(own[cell] for cell in other.filled) / max(len(self.cells), 1)
+        return by_chance >= 3 and not any(a == b != "" for a, b in zip(self.cells, other.cells, strict=True))

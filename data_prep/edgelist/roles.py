@@ -1,0 +1,173 @@
+"""Settling each column's role: by flag, by an earlier file or by a guess; and asking where it stays open."""
+
+import shlex
+from collections.abc import Sequence
+from typing import Any
+
+from data_prep.edgelist import calendar, columns, names
+from data_prep.edgelist.columns import Roles, as_flag, shown
+from data_prep.edgelist.guessing import Guess, Guesser
+from data_prep.edgelist.options import ReadOptions
+from data_prep.edgelist.table import InputTable, quoted
+from tncn_dist.errors import DataError, UserError
+
+_WHAT = {"src": "sources", "dst": "destinations", "time": "times"}
+Choice = dict[str, list[int]]  #: The columns of some roles.
+
+
+class OpenRoles(DataError):
+    """Columns that the user has to choose. `flags` choose the likeliest, which `rows` then shows."""
+
+    def __init__(self, question: str, flags: Sequence[str] = (), rows: str = "") -> None:
+        self.question, self.flags, self.rows = question, flags, rows
+        super().__init__(self.offering(f"add\n  {shlex.join(flags)}") if flags else question)
+
+    def offering(self, action: str) -> str:
+        return f"{self.question}\nThe likeliest reading is\n{self.rows}\nIf that is right, {action}"
+
+
+def find_roles(
+    table: InputTable, options: ReadOptions, earlier: dict[str, Any] | None = None, needs_time: bool = True
+) -> Roles:
+    """`earlier` is `manifest.source` of the file that this one continues. Guesses go to the table's notes."""
+    found = _given(table, options, earlier or {})
+    features = columns.find_columns(table, options.features or (), "features")
+    guesser, guesses = Guesser(table), []
+
+    def free() -> list[int]:
+        taken = {*features, *(index for indices in found.values() for index in indices)}
+        filled = (i for i, cells in enumerate(table.sample) if table.has_header or any(cells) or not cells)
+        return [index for index in filled if index not in taken]
+
+    def settle(guess: Guess, roles: Sequence[str], choices: list[Choice]) -> None:
+        unknown = [role for role in roles if role not in found]
+        guesses.append((guess, unknown, [{role: choice[role] for role in unknown} for choice in choices]))
+        found.update(choices[0] if choices else {})
+
+    ids_missing = sum(role not in found for role in ("src", "dst"))
+    if "time" not in found:
+        guess = None
+        if table.has_header:
+            # A named feature may be the time as well.
+            usual = [index for index in features if names.role_of(table.names[index]) == "time"]
+            has_own = any(names.role_of(table.names[index]) == "time" for index in free())
+            guess = guesser.time_by_name(sorted(free() + ([] if has_own else usual)), needs_time)
+        elif needs_time or len(free()) > ids_missing:
+            spare = features if len(free()) <= ids_missing else []
+            guess = guesser.time_by_place(sorted(free() + spare), ids_missing)
+        if guess:
+            settle(guess, ["time"], [{"time": option} for option in guess.options])
+    if ids_missing:
+        known = [found[role][0] if role in found else None for role in ("src", "dst")]
+        by = guesser.nodes_by_name if table.has_header else guesser.nodes_by_place
+        guess = by(free(), known[0], known[1])
+        if guess.is_open and features:  # A feature that is needed as a node is refused below, by name.
+            wider = by(sorted(free() + features), known[0], known[1])
+            guess = wider if wider.is_usual else guess
+        settle(guess, ["src", "dst"], [{"src": [src], "dst": [dst]} for src, dst in guess.options])
+
+    if any(guess.is_open for guess, _, _ in guesses):
+        raise _question(table, found, guesses)
+    for guess, _, choices in guesses:
+        _tell(table, guess, choices)
+    roles = Roles(found["src"][0], found["dst"][0], found.get("time", []))
+    for index in features:
+        if index in (roles.src, roles.dst) or features.count(index) > 1:
+            raise UserError(f"--features: column {quoted(table.names[index])} of {table.label} is used twice")
+    if len(roles.time) > 1:
+        table.notes["clock"] = f"The time was put together from {shown(table, roles.time, quote=True)}."
+    return roles
+
+
+def _given(table: InputTable, options: ReadOptions, earlier: dict[str, Any]) -> Choice:
+    given = {"src": [options.src], "dst": [options.dst]}
+    found = {
+        role: [columns.find_column(table, name, role)] for role, (name,) in given.items() if name is not None
+    }
+    if options.time_columns:
+        found["time"] = columns.find_columns(table, options.time_columns, "time")
+    for role in names.ROLES:
+        remembered = columns.as_before(table, earlier, role)
+        if role not in found and remembered and not any(remembered[0] in own for own in found.values()):
+            found[role] = remembered
+    used = [index for indices in found.values() for index in indices]
+    if len(set(used)) < len(used):
+        raise UserError(f"--src, --dst and --time must be different columns of {table.label}")
+    if len(time := found.get("time", [])) == 1:
+        whole = calendar.with_clock(table, time[0])
+        is_date = len(whole) > 1 and calendar.units(table, whole)[0] == "date"
+        found["time"] = whole if is_date and not set(whole[1:]) & set(used) else time
+    return found
+
+
+def _flags(table: InputTable, choice: Choice) -> list[str]:
+    return [word for role in names.ROLES if role in choice for word in as_flag(table, role, choice[role])]
+
+
+def _tell(table: InputTable, guess: Guess, choices: list[Choice]) -> None:
+    if guess.is_usual:
+        return
+    taken, topic = choices[0], "time" if "time" in choices[0] else "nodes"
+    what = " and ".join(
+        f"{shown(table, own, quote=True)} for the {_WHAT[role]}" for role, own in taken.items()
+    )
+    flags = " and ".join(f"--{role}" for role in taken)
+    if guess.doubt is None:
+        table.notes[f"guess {topic}"] = f"A guess took {what}; {flags} can name others."
+        return
+    other = shlex.join(_flags(table, choices[1])) if len(choices) > 1 else flags
+    table.doubts[topic] = (
+        f"A guess took {what}, but {guess.doubt}. If it is wrong, pass {other} or the right columns; "
+        f"{shlex.join(_flags(table, taken))} confirms it."
+    )
+
+
+def drop_doubts(table: InputTable) -> None:
+    """The pairs behave like one graph, as no other two columns would. Of three columns, that settles all."""
+    for topic in ("nodes", "time") if len(table.names) == 3 else ("nodes",):
+        if doubt := table.doubts.pop(topic, None):
+            flags = "--time" if topic == "time" else "--src and --dst"
+            table.notes[f"guess {topic}"] = f"{doubt.partition(', but ')[0]}; {flags} can name others."
+
+
+def _question(
+    table: InputTable, found: Choice, guesses: list[tuple[Guess, list[str], list[Choice]]]
+) -> OpenRoles:
+    """One message for all open roles."""
+    candidates: dict[str, list[str]] = {}
+    for guess, roles, choices in guesses:
+        for role in roles if guess.is_open else ():
+            own = (shlex.join(as_flag(table, role, choice[role])[1:]) for choice in choices)
+            candidates[role] = list(dict.fromkeys(own))
+    candidates = {role: own for role, own in candidates.items() if len(own) != 1} or candidates
+    asked = [role for role in names.ROLES if role in candidates]
+    what, flags = " and the ".join(_WHAT[role] for role in asked), ", ".join(f"--{role}" for role in asked)
+    lines = [
+        f"{table.label}: cannot tell which columns hold the {what}; {columns.overview(table)}. Name them "
+        f"with {flags}, by name or by number from 1"
+        + ("" if len(table.names) > 2 else "; if the cells are split wrongly, pass --delimiter")
+    ]
+    lines += [
+        f"  --{role} could be {' or '.join(candidates[role][:6])}" for role in asked if candidates[role]
+    ]
+    if any(not choices for _, _, choices in guesses):
+        return OpenRoles("\n".join(lines))
+    guessed = {role: found[role] for _, roles, _ in guesses for role in roles}
+    return OpenRoles("\n".join(lines), _flags(table, guessed), _first_rows(table, found))
+
+
+def _first_rows(table: InputTable, found: Choice) -> str:
+    heads = {"src": "source", "dst": "destination", "time": "time"}
+    cells = [
+        [
+            heads[role],
+            *(
+                quoted(" ".join(row))[1:-1]
+                for row in zip(*(table.sample[i][:3] for i in found[role]), strict=True)
+            ),
+        ]
+        for role in names.ROLES
+        if role in found
+    ]
+    padded = [[cell.ljust(max(map(len, column))) for cell in column] for column in cells]
+    return "\n".join("  " + "  ".join(row).rstrip() for row in zip(*padded, strict=True))

@@ -1,0 +1,96 @@
+"""The made-up files in `tests/data_prep/inputs`, each in the shape of a public file that was once misread."""
+
+import datetime as dt
+from pathlib import Path
+
+import pytest
+
+import tncn_dist
+from data_prep.prepare import prepare
+from tncn_dist.errors import DataError
+
+INPUTS = Path(__file__).parents[1] / "inputs"
+
+
+@pytest.fixture
+def prepared(tmp_path):
+    return lambda name, **options: prepare(INPUTS / name, tmp_path / name, overwrite=True, **options)[0]
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "expected"),
+    [
+        ("time-first.dat", {}, {"num_nodes": 20, "first_time": 20}),
+        ("checkins.tsv", {}, {"num_nodes": 40}),
+        ("typed-header.inter", {}, {"num_nodes": 50}),
+        ("typed-header.inter", {"features": "rating"}, {"edge_dim": 1}),
+        ("user-artist.csv", {}, {"num_nodes": 50}),
+        ("float-ids-mixed.csv", {}, {"num_sources": 20}),
+        ("parts", {}, {"num_events": 300, "num_nodes": 60}),
+        ("one-csv.zip", {}, {"num_events": 300, "num_nodes": 60}),
+        ("array.json", {}, {"num_events": 300, "num_nodes": 60}),
+        ("shop.csv", {}, {"num_events": 300, "num_nodes": 60}),
+        ("shop-plus-a-day.csv", {}, {"num_events": 302}),
+        ("list-in-cell.tsv", {"features": "properties"}, {"edge_dim": 3}),
+        ("feature-named-v.csv", {"features": "v"}, {"edge_dim": 1, "num_nodes": 30}),
+        ("wide.csv", {}, {"num_nodes": 29, "first_time": 1700000000}),
+    ],
+)
+def test_files_that_need_no_word(prepared, name, options, expected):
+    manifest = prepared(name, **options)
+    assert {key: getattr(manifest, key) for key in expected} == expected
+    assert not manifest.summary["warnings"]
+
+
+def test_a_year_a_month_and_a_day_are_one_time(prepared):
+    manifest = prepared("year-month-day.csv")
+    days = [
+        str(dt.datetime.fromtimestamp(t, dt.UTC).date()) for t in (manifest.first_time, manifest.last_time)
+    ]
+    assert (days, manifest.summary["distinct_times"]) == (["2023-01-01", "2023-12-31"], 155)
+
+
+@pytest.mark.parametrize("name", ["ratings-no-header.data", "double-colon.dat"])
+def test_two_sides_without_a_header_are_pointed_out(prepared, tmp_path, name):
+    with pytest.warns(UserWarning, match="pass --bipartite"):
+        tncn_dist.prepare(INPUTS / name, tmp_path / "out")
+    assert prepared(name, bipartite=True).num_nodes == 50
+
+
+def test_empty_ids(prepared):
+    with pytest.raises(DataError, match=r"line 11: .*--skip-bad-rows"):
+        prepared("some-ids-empty.csv")
+    manifest = prepared("some-ids-empty.csv", skip_bad_rows=True)
+    assert (manifest.num_events, manifest.source["skipped"]) == (
+        180,
+        {"an empty cell in column 'customer'": 20},
+    )
+
+
+@pytest.mark.parametrize("options", [{}, {"time_format": "s"}])
+def test_no_advice_keeps_milliseconds_as_seconds(prepared, options):
+    with pytest.raises(DataError, match=r"line 199: .*milliseconds") as caught:
+        prepared("stray-ms.csv", **options)
+    assert "--time-format" not in str(caught.value)
+    assert prepared("stray-ms.csv", skip_bad_rows=True, **options).last_time < 2 * 10**9
+
+
+def test_a_code_fence_is_named(prepared):
+    with pytest.raises(DataError, match=r"line 1: .*fence") as caught:
+        prepared("fence.jsonl")
+    assert "--delimiter" not in str(caught.value)
+    assert prepared("fence.jsonl", skip_bad_rows=True).num_events == 60
+
+
+@pytest.mark.parametrize("as_floats", [False, True])
+def test_a_customer_written_as_a_float_is_one_customer(tmp_path, monkeypatch, as_floats):
+    with monkeypatch.context() as patch:
+        if as_floats:  # As the first release stored them.
+            patch.setattr("data_prep.edgelist.events.whole_columns", lambda *_: [False, False])
+        shards = tncn_dist.prepare(INPUTS / "float-ids.csv", tmp_path / "shards")
+    run = tncn_dist.train(shards, tmp_path / "run", settings={"model.name": "edgebank"}, quiet=True)["run"]
+    model = tncn_dist.load(run)
+    before = model.score([501, 501.0, "501", "501.0"], "p9")
+    model.observe(INPUTS / "float-ids-newer.csv")
+    after = model.score([501, 501.0, "501", "501.0"], "p9")
+    assert len(set(before)) == len(set(after)) == 1 and after[0] > before[0]
