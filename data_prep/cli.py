@@ -2,12 +2,13 @@
 
 import argparse
 import shlex
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
 from data_prep.edgelist import flags
 from data_prep.edgelist.options import SETTINGS
-from tncn_dist.errors import DataError
+from tncn_dist.errors import DataError, InputWarning
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -54,7 +55,8 @@ def run(args: argparse.Namespace) -> None:
 
     settings = {name: getattr(args, name) for name in SETTINGS} | vars(flags.options_from(args))
     try:
-        print(summarise(*prepare(args.input, args.out, **settings)))
+        with warnings.catch_warnings(action="ignore", category=InputWarning):  # The summary ends with them.
+            print(summarise(*prepare(args.input, args.out, **settings)))
     except OpenRoles as error:
         if not error.flags:
             raise

@@ -1,5 +1,6 @@
 """What `tncn prepare` and `tncn_dist.prepare` do. Each keyword is the flag of the same name."""
 
+import warnings
 from typing import Any
 
 from data_prep.edgelist.model_times import Time, TimeTerms, parse_time
@@ -14,7 +15,7 @@ from data_prep.tgb_data import prepare_dataset
 from tncn_dist.data.home import shards_folder
 from tncn_dist.data.manifest import Manifest
 from tncn_dist.data.storage import Folder, PathLike
-from tncn_dist.errors import UserError
+from tncn_dist.errors import InputWarning, UserError
 
 
 def prepare(
@@ -55,7 +56,10 @@ def prepare(
     check_target(Folder.at(out), overwrite)
     stream = open_edges(source, options)
     times = {name: _start(stream, name, value) for name, value in starts.items()}
-    return write_shards(stream, out, overwrite=overwrite, **drawing, **fractions, **times), Folder.at(out)
+    manifest = write_shards(stream, out, overwrite=overwrite, **drawing, **fractions, **times)
+    for warning in stream.warnings:
+        warnings.warn(warning, InputWarning, stacklevel=3)
+    return manifest, Folder.at(out)
 
 
 def _dataset(

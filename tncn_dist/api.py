@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import datetime
 import os
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -31,7 +30,7 @@ def prepare(
 ) -> str:
     """Write an edge list or a TGB data set as shards, and return where they are.
 
-    The keywords are the flags of `tncn prepare`. A doubtful guess and skipped rows give a warning.
+    The keywords are the flags of `tncn prepare`.
 
     Args:
         source: A path, URI or glob, a list of them, an Arrow table or dataset, a pandas frame or PyG's
@@ -40,7 +39,7 @@ def prepare(
     """
     from data_prep.prepare import prepare
 
-    manifest, folder = prepare(
+    _, folder = prepare(
         source,
         out,
         dataset=dataset,
@@ -54,8 +53,6 @@ def prepare(
         test_from=test_from,
         **options,
     )
-    for warning in manifest.summary["warnings"]:
-        warnings.warn(warning, stacklevel=2)
     return folder.uri
 
 

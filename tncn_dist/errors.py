@@ -2,7 +2,9 @@
 
 import re
 import sys
+import warnings
 from collections.abc import Callable
+from typing import Any
 
 HIDDEN = "***"
 #: The login of a URI. A bucket has no port, so there a secret with an unescaped slash is found too.
@@ -51,8 +53,21 @@ class Interrupted(TncnError):
     exit_status = 130
 
 
+class InputWarning(UserWarning):
+    """Input was read, but perhaps not as it was meant, or not all of it."""
+
+
 def exit_status_of(command: Callable[[], object]) -> int:
     """Run a command; print a named error as one message and return the exit status."""
+    usual = warnings.showwarning
+
+    def show(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
+        if issubclass(category, InputWarning):
+            print(f"warning: {message}", file=sys.stderr)
+        else:
+            usual(message, category, *where, **more)
+
+    warnings.showwarning = show
     try:
         command()
     except TncnError as error:
@@ -61,4 +76,6 @@ def exit_status_of(command: Callable[[], object]) -> int:
     except KeyboardInterrupt:
         print("stopped", file=sys.stderr)
         return Interrupted.exit_status
+    finally:
+        warnings.showwarning = usual
     return 0

@@ -20,7 +20,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import fs
 
-from tncn_dist.data.storage import Folder, PathLike
+from tncn_dist.data.storage import Folder, PathLike, is_refusal
 from tncn_dist.errors import DataError, without_secrets
 
 BLOCK_CHARACTERS = 1 << 22
@@ -69,6 +69,8 @@ def naming_faults(label: str) -> Iterator[None]:
     except PermissionError:
         raise DataError(f"cannot read {label}: permission denied") from None
     except _FAULTS as error:
+        if isinstance(error, OSError) and is_refusal(error):
+            raise DataError(f"cannot read {label}: access is denied (403): {error}") from None
         raise DataError(f"{label} is cut short, damaged or unreadable: {error}") from None
 
 

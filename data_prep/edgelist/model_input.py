@@ -19,7 +19,7 @@ from data_prep.edgelist.roles import find_roles
 from data_prep.edgelist.sources import open_table
 from data_prep.edgelist.table import InputTable
 from tncn_dist.data.manifest import Manifest
-from tncn_dist.errors import DataError
+from tncn_dist.errors import DataError, InputWarning
 
 _IDS = [("src", pa.string()), ("dst", pa.string())]
 
@@ -39,7 +39,7 @@ def _read(reader: EventReader, manifest: Manifest) -> list[pa.RecordBatch]:
         shift = shift_to(reading, manifest, time_format, table.label)
     batches = list(reader.batches(reading, shift, places=True))
     for warning in [*table.doubts.values(), *([table.skipped.report()] if table.skipped.causes else [])]:
-        warnings.warn(f"{table.label}: {warning}", stacklevel=4)
+        warnings.warn(f"{table.label}: {warning}", InputWarning, stacklevel=4)
     return batches
 
 

@@ -17,6 +17,7 @@ from tests.data_prep.edgelist.lookalikes import LAYOUTS
 from tncn_dist.data.shards import Shards
 from tncn_dist.errors import UserError
 
+pytestmark = pytest.mark.filterwarnings("ignore::tncn_dist.errors.InputWarning")
 ROUNDS = int(os.environ.get("TNCN_GUESS_ROUNDS", "60"))
 
 

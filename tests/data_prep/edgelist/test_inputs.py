@@ -9,6 +9,7 @@ import tncn_dist
 from data_prep.prepare import prepare
 from tncn_dist.errors import DataError
 
+pytestmark = pytest.mark.filterwarnings("ignore::tncn_dist.errors.InputWarning")
 INPUTS = Path(__file__).parents[1] / "inputs"
 
 

@@ -13,6 +13,7 @@ from data_prep.edgelist.options import ReadOptions
 from data_prep.prepare import prepare
 from tncn_dist.errors import DataError
 
+pytestmark = pytest.mark.filterwarnings("ignore::tncn_dist.errors.InputWarning")
 T = 1_600_000_001
 BAD = [
     *(["", "b", f"{T}.5", "1"], ["a", "#N/A", T, "1"], ["a", "b", "", "1"], ["a", "b", "soon", "1"]),
