@@ -70,12 +70,14 @@ def train(
     threads: int = 0,
     wait: float = 0,
     resume: bool = False,
+    init_from: Location | None = None,
     quiet: bool = False,
 ) -> dict[str, Any]:
     """Train, validate and test. Returns the content of `results.json`, and the run's folder as `run`.
 
     The arguments are the flags of `tncn train`. `settings` takes dotted keys, such as
     `{"model.name": "tncn-plus", "train.epochs": 3}`. With no `workers` or `gpus` it runs in this process.
+    `init_from` is a finished run or a saved model, whose weights and settings the run starts from.
     """
     from tncn_dist.driver import jobs, launch
     from tncn_dist.driver.plan import checked_seeds, make_plan
@@ -85,34 +87,46 @@ def train(
 
     resources = launch.resources_of(workers, gpus, threads, wait)
     seeds = None if seeds is None else checked_seeds(seeds)
-    plan = make_plan(data, out, dataset, config, settings or {}, seeds, resume)
+    plan = make_plan(data, out, dataset, config, settings or {}, seeds, resume, init_from)
     launch.check_extras(plan.config, resources)
     for record in plan.notes:
         Display(quiet).show(record)
     with launch.cluster(resources):
         get_ready(plan, resources, tgb_root, Display(quiet))
         if seeds is None:
-            return jobs.train_once(plan.data, plan.out, plan.config, resources, resume, Display(quiet))
-        return train_seeds(plan.data, plan.out, plan.config, seeds, resources, resume, Display(quiet))
+            return jobs.train_once(
+                plan.data, plan.out, plan.config, resources, resume, Display(quiet), plan.start
+            )
+        return train_seeds(
+            plan.data, plan.out, plan.config, seeds, resources, resume, Display(quiet), plan.start
+        )
 
 
 def evaluate(
     run: Location,
     *,
     data: Location | None = None,
+    events: Any = None,
     settings: Mapping[str, Any] | None = None,
     workers: int = 0,
     gpus: int = 0,
     threads: int = 0,
     wait: float = 0,
     quiet: bool = False,
+    **options: Any,
 ) -> dict[str, Any]:
-    """Repeat a finished run's validation and test. `data` is for shards that have moved."""
-    from tncn_dist.driver import jobs, launch
+    """Repeat a finished run's validation and test, or score its model on events that it was not trained on.
+
+    Args:
+        data: The run's shards if they have moved, or those of a longer stream.
+        events: A file or table of newer events. `options` are the flags for reading it.
+    """
+    from tncn_dist.driver import evaluation, launch
     from tncn_dist.runs.display import Display
 
     resources = launch.resources_of(workers, gpus, threads, wait)
-    return jobs.evaluate(run, data, settings or {}, resources, Display(quiet))
+    request = evaluation.Request(data, events, options, settings or {})
+    return evaluation.evaluate(run, request, resources, Display(quiet))
 
 
 def load(run: Location, *, device: str = "cpu") -> Predictor:

@@ -54,7 +54,7 @@ def build_parser() -> Parser:
             "turn a TGB data set or an edge list into shards",
         ),
         ("train", _train_arguments, _train, "train, validate and test a model"),
-        ("evaluate", _evaluate_arguments, _evaluate, "repeat a run's validation and test"),
+        ("evaluate", _evaluate_arguments, _evaluate, "score a run again, or on newer events"),
         ("predict", _predict_arguments, _predict, "score pairs, or list a source's likeliest destinations"),
         ("report", _report_arguments, _report, "write one HTML page about one or more runs"),
         ("doctor", _doctor_arguments, _doctor, "check the workers, and time a short run on them"),
@@ -111,6 +111,9 @@ def _train_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--tgb-root", metavar="ROOT", help="where TGB's downloads lie (default: datasets)")
     parser.add_argument("--out", metavar="RUN", help="the run's folder or URI (default: a new one in runs)")
     parser.add_argument("--resume", action="store_true", help="continue the run in --out, if there is one")
+    parser.add_argument(
+        "--init-from", metavar="RUN", help="start from the weights and settings of a run or a saved model"
+    )
     parser.add_argument("--config", metavar="FILE", help="a YAML file of settings")
     parser.add_argument(
         "--seeds", type=int, nargs="+", metavar="N", help="a run for each; mean and deviation"
@@ -125,20 +128,25 @@ def _train(args: argparse.Namespace) -> None:
     }
     from tncn_dist.data.storage import Folder
 
-    results = tncn_dist.train(**given, settings=settings_of(args), **_resources(args))
+    results = tncn_dist.train(
+        **given, init_from=args.init_from, settings=settings_of(args), **_resources(args)
+    )
     print(*result_lines(results), f"results in {Folder.at(results['run']) / 'results.json'}", sep="\n")
 
 
 def _evaluate_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--run", required=True, help="a finished run")
-    parser.add_argument("--data", metavar="SHARDS", help="the run's shards, if they have moved")
+    parser.add_argument("--data", metavar="SHARDS", help="the run's shards if moved, or a longer stream's")
+    parser.add_argument("--events", metavar="FILE", help="score this file's newer events")
     parser.add_argument("--json", action="store_true", help="print all figures as JSON")
     add_resource_arguments(parser)
     add_setting_arguments(parser, ["protocol"])
+    flags.add_arguments(parser)
 
 
 def _evaluate(args: argparse.Namespace) -> None:
-    results = tncn_dist.evaluate(args.run, data=args.data, settings=settings_of(args), **_resources(args))
+    given = {name: vars(args)[name] for name in ("data", "events")} | vars(flags.options_from(args))
+    results = tncn_dist.evaluate(args.run, settings=settings_of(args), **given, **_resources(args))
     print(json.dumps(results) if args.json else "\n".join(result_lines(results)))
 
 

@@ -33,8 +33,24 @@ class Events:
 
 
 @dataclass(frozen=True)
+class Scales:
+    """What weights were fitted to. It goes with them to other streams, and overrules what those measure."""
+
+    events: int
+    span: int
+    edge_mean: tuple[float, ...]
+    edge_std: tuple[float, ...]
+    node_mean: tuple[float, ...]
+    node_std: tuple[float, ...]
+
+
+@dataclass(frozen=True)
 class StreamInfo:
-    """Sizes and scales. Every scale comes from the training split alone."""
+    """Sizes and scales. Every scale comes from the training split alone.
+
+    For weights that come from an earlier run, that is the training split of that run. Sizes, `train_events`
+    among them, are always those of the present stream.
+    """
 
     num_nodes: int
     edge_dim: int
@@ -46,11 +62,26 @@ class StreamInfo:
     time_unit: str
     edge_mean: tuple[float, ...]
     edge_std: tuple[float, ...]
+    inherited: Scales | None = None
+
+    def with_scales(self, scales: Scales) -> "StreamInfo":
+        return dataclasses.replace(
+            self,
+            train_span=scales.span,
+            edge_mean=scales.edge_mean,
+            edge_std=scales.edge_std,
+            inherited=scales,
+        )
+
+    @property
+    def scale_events(self) -> int:
+        """The events in `train_span`. Whatever weights are fitted to, such as a decay, goes by this count."""
+        return self.train_events if self.inherited is None else self.inherited.events
 
     @property
     def mean_gap(self) -> float:
         """Time between training events: the stream's own unit of time."""
-        return max(self.train_span, 1) / self.train_events
+        return max(self.train_span, 1) / self.scale_events
 
     @property
     def ticks_per_second(self) -> float:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
@@ -9,7 +10,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from tncn_dist.config.fields import ModelConfig, features_read
-from tncn_dist.data.events import Events, StreamInfo
+from tncn_dist.data.events import Events, Scales, StreamInfo
 from tncn_dist.data.manifest import Manifest, Part
 from tncn_dist.data.pages import plain_values
 from tncn_dist.data.storage import Folder, PathLike, checksum
@@ -18,11 +19,13 @@ from tncn_dist.errors import DataError
 Piece = TypeVar("Piece", Events, pa.ListArray)
 
 
-def stream_info(manifest: Manifest, model: ModelConfig | None = None) -> StreamInfo:
+def stream_info(
+    manifest: Manifest, model: ModelConfig | None = None, scales: Scales | None = None
+) -> StreamInfo:
     """The stream as the model sees it: without the features that its config leaves out."""
     model = model or ModelConfig()
     edge_dim = features_read(model.edge_features, manifest.edge_dim)
-    return StreamInfo(
+    info = StreamInfo(
         num_nodes=manifest.num_nodes,
         edge_dim=edge_dim,
         node_dim=features_read(model.node_features, manifest.node_dim),
@@ -34,6 +37,7 @@ def stream_info(manifest: Manifest, model: ModelConfig | None = None) -> StreamI
         edge_mean=tuple(manifest.edge_mean[:edge_dim]),
         edge_std=tuple(manifest.edge_std[:edge_dim]),
     )
+    return info if scales is None else info.with_scales(scales)
 
 
 def feature_matrix(table: pa.Table, width: int) -> np.ndarray:
@@ -62,10 +66,30 @@ def _open(content: pa.Buffer) -> pq.ParquetFile:
 class Shards:
     """An open shard folder. Memory use is two files of each kind, however long the stream."""
 
-    def __init__(self, location: PathLike, model: ModelConfig | None = None) -> None:
+    def __init__(
+        self, location: PathLike, model: ModelConfig | None = None, scales: Scales | None = None
+    ) -> None:
         self.folder = Folder.at(location)
         self.manifest = Manifest.load(self.folder)
-        self.info = stream_info(self.manifest, model)
+        self.info = stream_info(self.manifest, model, scales)
+        self._negatives_from = self.manifest.train_end
+
+    def evaluate_from(self, first: int) -> None:
+        """Count validation and test events before this one as training events. No file changes."""
+        self.manifest = replace(self.manifest, train_end=first, val_end=max(self.manifest.val_end, first))
+        self.info = replace(self.info, train_events=first)
+
+    def time_of(self, event: int) -> int:
+        return int(next(self.events(range(event, event + 1), 1)).t[0]) + self.manifest.first_time
+
+    def count_until(self, time: int, span: range) -> int:
+        """How many events of `span` are no later than `time`."""
+        count = 0
+        for some in self.events(span, 1 << 16):
+            count += (found := int(np.count_nonzero(some.t + self.manifest.first_time <= time)))
+            if found < len(some):
+                break
+        return count
 
     def check_present(self) -> None:
         """Find a missing file now, not hours into an epoch."""
@@ -80,7 +104,7 @@ class Shards:
 
     def negatives(self, span: range, batch_size: int) -> Iterator[pa.ListArray]:
         """The stored negatives of the same batches."""
-        pieces = self._pieces(self.manifest.negatives, self.manifest.train_end, span, self._decode_negatives)
+        pieces = self._pieces(self.manifest.negatives, self._negatives_from, span, self._decode_negatives)
         return _batches(pieces, batch_size, _joined)
 
     def most_negatives(self) -> int:

@@ -1,35 +1,40 @@
-"""The driver's side of training and evaluation: folders, logs and the launch."""
+"""The driver's side of training: folders, logs and the launch."""
 
 import contextlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
 from tncn_dist.config.fields import RULES, Config, Resources
-from tncn_dist.config.loading import with_settings
-from tncn_dist.data.manifest import MANIFEST, Manifest
-from tncn_dist.data.storage import Folder, PathLike
-from tncn_dist.driver import launch, paths, probe
+from tncn_dist.data.manifest import Manifest
+from tncn_dist.data.storage import Folder
+from tncn_dist.driver import launch
+from tncn_dist.driver.warm_start import WarmStart
 from tncn_dist.engine import loop
 from tncn_dist.engine.messages import Record, note, warning
-from tncn_dist.errors import UserError
 from tncn_dist.runs import folder as run_folder
 from tncn_dist.runs import resumption
 from tncn_dist.runs.display import Display
-from tncn_dist.runs.folder import RUN, Job, StoredRun
+from tncn_dist.runs.folder import Job, StoredRun
 from tncn_dist.runs.journal import Journal
 
-#: What `evaluate` may do differently from the run that it repeats.
-EVALUATION_KEYS = ("protocol", "eval.", "engine.", "faults.", "model.cn_backend")
 #: With fewer events a step than this, a GPU mostly waits.
 EVENTS_A_GPU = 1600
 
 
 def train_once(
-    data: Folder, out: Folder, config: Config, resources: Resources, resume: bool, display: Display
+    data: Folder,
+    out: Folder,
+    config: Config,
+    resources: Resources,
+    resume: bool,
+    display: Display,
+    start: WarmStart | None = None,
 ) -> dict[str, Any]:
-    job, manifest = Job(data.uri, out.uri, config), Manifest.load(data)
+    job, manifest = Job(data.uri, out.uri, config, start.origin if start else None), Manifest.load(data)
     with run_folder.locked(out):
         if resumption.claim(job, manifest, resume):
+            if start is not None:
+                start.keep_in(out)
             with (
                 Journal(out, lambda text: display.show(warning(text))) as journal,
                 contextlib.closing(display),
@@ -41,34 +46,13 @@ def train_once(
                     display.show(record)
                     journal.write(record)
 
-                for record in _opening(job, manifest, resources):
+                for record in (*_opening(job, manifest, resources), *(start.notes if start else ())):
                     listen(record)
                 results = launch.launch(loop.train, job, resources, listen, out)
                 listen({"event": "finish", **{key: results[key] for key in ("best_epoch", "val", "test")}})
         else:
             display.show(note(f"{out} has already finished"))
         return {**StoredRun.open(out.uri).results(), "run": out.uri}
-
-
-def evaluate(
-    run: PathLike, data: PathLike | None, settings: Mapping[str, Any], resources: Resources, display: Display
-) -> dict[str, Any]:
-    stored = StoredRun.open(paths.input_folder(run, RUN).uri)
-    stored.results()
-    shards = paths.input_folder(data or stored.data, MANIFEST)
-    stored.check_data(Manifest.load(shards))
-    config = with_settings(stored.config, {"eval.test": True, **settings, "engine.strategy": "ddp"})
-    if fixed := [key for key in stored.differences(config) if not key.startswith(EVALUATION_KEYS)]:
-        raise UserError(
-            f"{fixed[0]} is fixed by training: evaluation can change `protocol` and the `eval.`, `engine.` "
-            "and `faults.` keys"
-        )
-    launch.check_extras(config, resources)
-    job = Job(shards.uri, stored.folder.uri, config)
-    with launch.cluster(resources), launch.scratch_in(stored.folder) as scratch, contextlib.closing(display):
-        if resources.use_gpu:
-            probe.probe(resources, display)
-        return dict(launch.launch(loop.evaluate, job, resources, display.show, scratch))
 
 
 def _opening(job: Job, manifest: Manifest, resources: Resources) -> Iterator[Record]:
@@ -80,7 +64,11 @@ def _opening(job: Job, manifest: Manifest, resources: Resources) -> Iterator[Rec
         f"{where if workers else 'on the CPU in this process'}\nwriting to {job.out}"
     )
     uses_stored = config.eval.metric == "mrr" and not config.eval.uniform_negatives
-    if uses_stored and manifest.summary.get("negatives", {}).get("fewest") == 0:
+    if not manifest.split("val"):
+        yield note("the shards have no validation split, so every epoch runs and the last one is the model")
+        if config.train.holdout:
+            yield warning("train.holdout cannot take effect, because there are no validation or test events")
+    elif uses_stored and manifest.summary.get("negatives", {}).get("fewest") == 0:
         yield warning("some events have no negatives, and any model ranks them first: the MRR is inflated")
     train = config.train
     if config.model.name in RULES:

@@ -20,7 +20,8 @@ from tncn_dist.config.loading import (
 from tncn_dist.data.home import shards_folder
 from tncn_dist.data.manifest import MANIFEST, Manifest
 from tncn_dist.data.storage import Folder, PathLike
-from tncn_dist.driver import paths
+from tncn_dist.driver import paths, warm_start
+from tncn_dist.driver.earlier import Earlier
 from tncn_dist.engine.messages import Record, note
 from tncn_dist.errors import UserError
 from tncn_dist.runs import resumption
@@ -34,6 +35,7 @@ class Plan:
     config: Config
     to_prepare: str | None  #: The data set whose shards are missing.
     notes: Sequence[Record] = ()  #: For the user.
+    start: warm_start.WarmStart | None = None
 
 
 def checked_seeds(seeds: Any) -> list[int]:
@@ -54,6 +56,7 @@ def make_plan(
     settings: Mapping[str, Any],
     seeds: Sequence[int] | None,
     resume: bool,
+    init_from: PathLike | None = None,
 ) -> Plan:
     if not isinstance(config_file, str | os.PathLike | None):
         raise UserError("`config` is the path of a YAML file: give a mapping as `settings`")
@@ -63,7 +66,11 @@ def make_plan(
         raise UserError("--resume needs the run's folder: add --out RUN")
     run = None if out is None else paths.output_folder(out)
     stored = None if run is None else resumption.earlier_run(run, seeds, resume)
-    if stored is None:
+    earlier = Earlier(init_from) if init_from is not None and stored is None else None
+    if earlier is not None:
+        config = _resumed_config(warm_start.inherited_config(earlier), config_file, settings)
+        notes = _kept_settings(config, files, settings)
+    elif stored is None:
         config, notes = load_config(files, settings), []
     else:
         config = _resumed_config(stored.config, config_file, settings)
@@ -82,9 +89,16 @@ def make_plan(
     manifest = Manifest.load(shards) if name is None or shards.has(MANIFEST) else None
     if stored is not None:
         resumption.check(run, seeds, config, manifest)
+    if manifest is None and (init_from is not None or (stored is not None and stored.origin)):
+        raise UserError(
+            f"a run that starts from another needs its shards: run `tncn prepare --dataset {name}`"
+        )
     if manifest is None:
         return Plan(paths.output_folder(data or shards.uri), run, config, name, notes)
-    return Plan(shards, run, config, None, notes)
+    start = None if earlier is None else warm_start.begin(earlier, config, shards)
+    if stored is not None:
+        start = warm_start.resumed(resumption.stored_runs(run, seeds), shards, init_from)
+    return Plan(shards, run, config, None, notes, start)
 
 
 def _resumed_config(stored: Config, config_file: PathLike | None, settings: Mapping[str, Any]) -> Config:

@@ -10,6 +10,7 @@ from tncn_dist.config.fields import Config, Resources
 from tncn_dist.data.storage import Folder
 from tncn_dist.driver.jobs import EVENTS_A_GPU, train_once
 from tncn_dist.driver.signals import Stop, stop_on_signal
+from tncn_dist.driver.warm_start import WarmStart
 from tncn_dist.engine.messages import note
 from tncn_dist.errors import Interrupted
 from tncn_dist.runs import resumption
@@ -34,6 +35,7 @@ def train_seeds(
     resources: Resources,
     resume: bool,
     display: Display,
+    start: WarmStart | None = None,
 ) -> Results:
     """Returns the runs' means, with the sample standard deviation."""
     configs = {seed: dataclasses.replace(config, seed=seed) for seed in seeds}
@@ -46,7 +48,7 @@ def train_seeds(
             if stop.is_set():  # it came too late to stop the seed before
                 raise Interrupted(f"before seed {seed}; continue with --resume")
             own = Display(display.quiet, f"seed {seed}: ") if each.side_by_side > 1 else display
-            return train_once(data, seed_folder(out, seed), configs[seed], each, resume, own)
+            return train_once(data, seed_folder(out, seed), configs[seed], each, resume, own, start)
 
         if each.side_by_side > 1:
             display.show(note(f"{each.side_by_side} seeds run side by side"))
@@ -56,6 +58,7 @@ def train_seeds(
 
     same = ("model", "protocol", "eval_batch_size", "negatives", "data", "config", "versions")
     summary = {"format_version": FORMAT_VERSION, "seeds": list(seeds), **{key: runs[0][key] for key in same}}
+    summary["init_from"] = runs[0].get("init_from")
     for split in ("val", "test"):
         summary[split] = _mean_and_deviation([run[split] for run in runs]) if runs[0][split] else None
     with writing_to(out / RESULTS):

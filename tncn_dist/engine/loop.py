@@ -4,6 +4,7 @@ from contextlib import closing
 from functools import partial
 from typing import Any
 
+from tncn_dist.data.shards import Shards
 from tncn_dist.data.storage import Folder
 from tncn_dist.engine import results
 from tncn_dist.engine.checkpoints import Checkpoints, snapshot_name
@@ -13,9 +14,11 @@ from tncn_dist.engine.messages import Channel, warning
 from tncn_dist.engine.monitor import Monitor
 from tncn_dist.engine.position import Position
 from tncn_dist.engine.replica import Replica
+from tncn_dist.engine.transfer import take_over
 from tncn_dist.errors import UserError
-from tncn_dist.runs.folder import FINAL, MODEL, TRAINED, Job
+from tncn_dist.runs.folder import FINAL, INITIAL, MODEL, TRAINED, Job
 from tncn_dist.runs.tensor_file import TensorFile
+from tncn_dist.runs.weights import Weights
 
 
 def train(job: Job, group: Group, channel: Channel) -> dict[str, Any]:
@@ -25,24 +28,32 @@ def train(job: Job, group: Group, channel: Channel) -> dict[str, Any]:
 
 
 def _replica(job: Job, group: Group, channel: Channel, for_training: bool) -> closing[Replica]:
-    return closing(
-        Replica(job.data, job.config, group, for_training, lambda text: channel.emit(warning(text)))
-    )
+    shards = Shards(job.data, job.config.model, job.origin.scales if job.origin else None)
+    if job.replay is not None:
+        shards.evaluate_from(job.replay.first_scored)
+    return closing(Replica(shards, job.config, group, for_training, lambda text: channel.emit(warning(text))))
 
 
 def _train(job: Job, replica: Replica, channel: Channel) -> dict[str, Any]:
     run = Folder.at(job.out)
     config, checkpoints = replica.config, Checkpoints(run, replica, channel)
     at = checkpoints.restore()
-    monitor = Monitor(replica, at, channel)
+    if job.origin is not None and at == Position():
+        take_over(replica, Weights.read(run / MODEL, INITIAL))
+    monitor, manifest = Monitor(replica, at, channel), replica.shards.manifest
 
     while at.phase != "test" and not (at.between_epochs and at.has_trained_enough(config.train)):
         if at.phase == "train":
             at.trained = train_pass(monitor, checkpoints)
             checkpoints.save_snapshot(checkpoints.folder, snapshot_name(at.epoch, "trained"))
             at.enter("val")
-        val = evaluation_pass(monitor, checkpoints)
-        record = {**at.trained, "val_seconds": at.costs["seconds"], "val_costs": at.costs, "val": val}
+        val = evaluation_pass(monitor, checkpoints) if manifest.split("val") else None
+        record = {
+            **at.trained,
+            "val_seconds": at.costs.get("seconds", 0.0),
+            "val_costs": at.costs,
+            "val": val,
+        }
         is_best = at.finish_epoch(record, config.eval.metric)
         if is_best:
             checkpoints.save_snapshot(checkpoints.folder, snapshot_name(at.best_epoch, "validated"))
@@ -53,13 +64,10 @@ def _train(job: Job, replica: Replica, channel: Channel) -> dict[str, Any]:
         checkpoints.load_snapshot(snapshot_name(at.best_epoch, "validated"))
         at.enter("test")
     test = None
-    if config.eval.test:
+    if manifest.split("test") and config.eval.test:
         test = evaluation_pass(monitor, checkpoints)
-    else:  # prediction still starts from the end of the stream
-        rest = replica.shards.manifest.split("test")[at.batches * config.eval.batch_size :]
-        batches = replica.shards.events(rest, config.eval.batch_size)
-        for events in monitor.watch(batches, config.eval.batch_size, Evaluator.SUMS, None):
-            replica.history.eval().add(events)
+    elif manifest.split("test"):  # prediction still starts from the end of the stream
+        unscored_pass(monitor)
 
     checkpoints.save_snapshot(run / MODEL, FINAL)
     summary = results.summarise(job, replica, at, test)
@@ -103,13 +111,26 @@ def evaluation_pass(monitor: Monitor, checkpoints: Checkpoints | None) -> dict[s
     return evaluator.result(at.sums)
 
 
+def unscored_pass(monitor: Monitor) -> None:
+    """Add the rest of the phase's split to the history, as an evaluation would."""
+    replica, at, size = monitor.replica, monitor.at, monitor.replica.config.eval.batch_size
+    rest = replica.shards.manifest.split(at.phase)[at.batches * size :]
+    for events in monitor.watch(replica.shards.events(rest, size), size, Evaluator.SUMS, None):
+        replica.history.eval().add(events)
+
+
 def evaluate(job: Job, group: Group, channel: Channel) -> dict[str, Any]:
-    """Repeat the validation and the test of a finished run, from the state that its best epoch left."""
+    """Validate and test a finished run: from the state that its best epoch left, or on a longer stream."""
     with _replica(job, group, channel, for_training=False) as replica:
-        TensorFile(Folder.at(job.out) / MODEL, TRAINED).read_into(replica.snapshot())
         monitor, figures = Monitor(replica, Position(epoch=0), channel), results.protocol_of(job.config)
-        figures["test"] = None
+        if job.replay is None:
+            TensorFile(Folder.at(job.out) / MODEL, TRAINED).read_into(replica.snapshot())
+        else:
+            take_over(replica, job.replay.weights)
+            unscored_pass(monitor)
+        figures |= {"val": None, "test": None}
         for split in ("val", "test") if job.config.eval.test else ("val",):
-            monitor.at.enter(split)
-            figures[split] = evaluation_pass(monitor, None)
+            if replica.shards.manifest.split(split):
+                monitor.at.enter(split)
+                figures[split] = evaluation_pass(monitor, None)
     return figures

@@ -27,8 +27,9 @@ class Position:
         return self.phase == "train" and not self.batches
 
     def finish_epoch(self, record: dict[str, Any], metric: str) -> bool:
-        """Go on to the next epoch, and say whether this one is the best so far."""
-        is_best = not self.epochs or record["val"][metric] > self.epochs[self.best_epoch - 1]["val"][metric]
+        """Go on to the next epoch, and say whether this one is the best so far. Unvalidated, it is."""
+        best = self.epochs[self.best_epoch - 1]["val"] if self.epochs else None
+        is_best = best is None or record["val"][metric] > best[metric]
         self.epochs.append(record)
         self.best_epoch = self.epoch if is_best else self.best_epoch
         self.epoch += 1

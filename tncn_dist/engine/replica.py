@@ -67,7 +67,7 @@ def new_trainer(config: Config, model: LinkModel, history: History, group: Group
 class Replica:
     def __init__(
         self,
-        data: str,
+        data: str | Shards,
         config: Config,
         group: Group,
         for_training: bool = True,
@@ -78,7 +78,7 @@ class Replica:
         if group.device.type == "cuda":
             torch.set_float32_matmul_precision("high" if config.engine.precision == "tf32" else "highest")
         self.config, self.group = config, group
-        self.shards = Shards(data, config.model)
+        self.shards = data if isinstance(data, Shards) else Shards(data, config.model)
         self.shards.check_present()
         self.training = TrainingSplit(self.shards, config.train.holdout)
         self.model = build_model(config, self.shards.info, group.device)

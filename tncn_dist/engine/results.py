@@ -49,6 +49,8 @@ def summarise(job: Job, replica: Replica, at: Position, test: dict[str, Any] | N
             "num_nodes": manifest.num_nodes,
             "events": {split: len(manifest.split(split)) for split in ("train", "val", "test")},
         },
+        "init_from": job.origin
+        and {key: vars(job.origin)[key] for key in ("run", "weights", "trained_until")},
         "workers": replica.group.size,
         "device": replica.group.device.type,
         "step": replica.step_forms(),

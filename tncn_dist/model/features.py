@@ -21,7 +21,7 @@ class Features(nn.Module):
 
     def __init__(self, info: StreamInfo, limit: float = math.inf) -> None:
         super().__init__()
-        self.limit = limit
+        self.limit, self.inherited = limit, info.inherited
         self.scales_edges = bool(info.edge_dim) and max(map(abs, (*info.edge_mean, *info.edge_std))) >= limit
         self.register_buffer("nodes", torch.zeros(info.num_nodes + 1, info.node_dim), persistent=False)
         self.register_buffer("edge_mean", torch.tensor(info.edge_mean), persistent=False)
@@ -32,6 +32,8 @@ class Features(nn.Module):
 
     def set_nodes(self, features: Tensor) -> None:
         std, mean = torch.std_mean(features, 0, correction=0)
+        if self.inherited is not None:
+            std, mean = torch.tensor(self.inherited.node_std), torch.tensor(self.inherited.node_mean)
         if torch.maximum(std, mean.abs()).max() >= self.limit:
             features = ((features - mean) / std.masked_fill(std == 0, 1)).asinh()
         self.nodes[: features.shape[0]] = features

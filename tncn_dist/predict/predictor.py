@@ -15,7 +15,7 @@ from data_prep.edgelist.ids import normal_id
 from data_prep.edgelist.options import read_options
 from tncn_dist.config.loading import with_settings
 from tncn_dist.data.events import Events
-from tncn_dist.data.shards import feature_matrix, stream_info
+from tncn_dist.data.shards import feature_matrix
 from tncn_dist.data.storage import PathLike
 from tncn_dist.errors import DataError, UserError
 from tncn_dist.model.build import build_model
@@ -61,7 +61,7 @@ class Predictor:
     def __init__(self, run: PathLike, device: str = "cpu") -> None:
         stored, self._device = StoredRun.open(run), _device(device)
         stored.results()
-        self._manifest, self._info = stored.manifest, stream_info(stored.manifest, stored.config.model)
+        self._manifest, self._info = stored.manifest, stored.info
         self._config = with_settings(stored.config, {"model.cn_backend": "rows", "engine.compile": False})
         folder = stored.folder / MODEL
         try:

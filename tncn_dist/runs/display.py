@@ -28,12 +28,15 @@ def progress_line(record: dict[str, Any]) -> str:
     stage = f"epoch {record['epoch']} {phase}" if phase != "test" and record["epoch"] else phase
     if record.get("unscored"):
         stage = "adding the last events to the history"
+    stage = record.get("stage", stage)
     loss = f"  loss {record['loss']:.4f}" if "loss" in record else ""
     return f"{stage}  {done / total:4.0%}  {rate:,.0f} events/s  {duration((total - done) / rate)} left{loss}"
 
 
 def epoch_line(record: dict[str, Any]) -> str:
     loss = "" if record["loss"] is None else f"  loss {record['loss']:.4f}"
+    if record["val"] is None:
+        return f"epoch {record['epoch']}{loss}  ({duration(record['train_seconds'])})"
     times = f"{duration(record['train_seconds'])} + {duration(record['val_seconds'])}"
     return (
         f"epoch {record['epoch']}{loss}  val {figures(record['val'])}  ({times}){'  best' * record['best']}"
@@ -88,9 +91,16 @@ class Display:
 def result_lines(results: dict[str, Any]) -> list[str]:
     terms = "{protocol} protocol, batches of {eval_batch_size}, {negatives} negatives".format_map(results)
     seeds = f", mean of {len(results['seeds'])} seeds" if "seeds" in results else ""
+    if not results["val"] and not results["test"]:
+        return ["no figures: the shards have no validation or test split, and the model is the last epoch's"]
     lines = []
     for split in ("val", "test"):
         if metrics := results[split]:
+            if span := results.get("scored", {}).get(split):
+                lines.append(
+                    f"{split}: {span['events']:,} events from {span['from']} to {span['to']}, none of which "
+                    "the weights were trained on"
+                )
             lines.append(f"{split} {figures(metrics)}  ({terms}{seeds})")
             if "ap" in metrics and metrics["unseen_nodes"]["events"]:
                 lines.append(f"{split}, inductive {figures(metrics['unseen_nodes'])}")

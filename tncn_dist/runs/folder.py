@@ -11,15 +11,20 @@ from typing import Any
 from tncn_dist.config.fields import Config
 from tncn_dist.config.loading import config_from_dict, flatten
 from tncn_dist.data.credentials import KEYRING
+from tncn_dist.data.events import StreamInfo
 from tncn_dist.data.manifest import Manifest
+from tncn_dist.data.shards import stream_info
 from tncn_dist.data.storage import Folder, PathLike, check_version
 from tncn_dist.errors import DataError, RunError, UserError
+from tncn_dist.runs.origin import Origin, Replay
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 RUN, RESULTS, LOG, LOCK = "run.json", "results.json", "log.jsonl", ".lock"
 CHECKPOINTS, MODEL = "checkpoints", "model"
 #: In MODEL: the best weights with the history before validation, and with the history of the whole stream.
 TRAINED, FINAL, NODES = "trained.tensors", "final.tensors", "nodes.parquet"
+#: In MODEL: the weights that a run started from, if those were an earlier run's.
+INITIAL = "initial.tensors"
 #: In each numbered folder of CHECKPOINTS.
 STATE = "state.tensors"
 
@@ -31,6 +36,8 @@ class Job:
     data: str
     out: str
     config: Config
+    origin: Origin | None = None
+    replay: Replay | None = None  #: For an evaluation only.
 
 
 @dataclass(frozen=True)
@@ -39,6 +46,7 @@ class StoredRun:
     config: Config
     data: str
     manifest: Manifest
+    origin: Origin | None = None
 
     @classmethod
     def open(cls, location: PathLike) -> "StoredRun":
@@ -52,9 +60,15 @@ class StoredRun:
         try:
             manifest = Manifest.from_dict(content["manifest"], folder / RUN)
             data = KEYRING.withhold(content["data"])  # the first release stored a URI with its secret
-            return cls(folder, config_from_dict(content["config"]), data, manifest)
+            origin = Origin.from_dict(content["init_from"]) if content.get("init_from") else None
+            return cls(folder, config_from_dict(content["config"]), data, manifest, origin)
         except (KeyError, AttributeError, TypeError) as error:
             raise DataError(f"{folder / RUN} is damaged: {error}") from None
+
+    @property
+    def info(self) -> StreamInfo:
+        """The stream as the run's model sees it."""
+        return stream_info(self.manifest, self.config.model, self.origin.scales if self.origin else None)
 
     def results(self) -> dict[str, Any]:
         if not self.folder.has(RESULTS):

@@ -107,7 +107,10 @@ class Journal:
                 "train/peak_memory_gib": record["peak_memory_bytes"] / 2**30,
             }
         elif record["event"] == "epoch":
-            step, scalars = record["epoch"], {"epoch/loss": record["loss"], **flatten(record["val"], "val/")}
+            step, scalars = (
+                record["epoch"],
+                {"epoch/loss": record["loss"], **flatten(record["val"] or {}, "val/")},
+            )
         elif record["event"] == "finish":
             step, scalars = record["best_epoch"], flatten(record["test"] or {}, "test/")
         else:

@@ -79,6 +79,7 @@ def claim(job: Job, manifest: Manifest, resume: bool) -> bool:
         "config": dataclasses.asdict(job.config),
         "data": job.data,
         "manifest": dataclasses.asdict(manifest),
+        "init_from": job.origin and dataclasses.asdict(job.origin),
     }
     try:
         folder.create()

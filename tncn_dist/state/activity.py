@@ -19,7 +19,7 @@ DECAYS = 5
 
 def decay_rates(info: StreamInfo) -> np.ndarray:
     """Rates whose time constants run from 300 events to a third of the training split; then no decay."""
-    constants = np.geomspace(300, max(info.train_events / 3, 3000), DECAYS - 1) * info.mean_gap
+    constants = np.geomspace(300, max(info.scale_events / 3, 3000), DECAYS - 1) * info.mean_gap
     return np.r_[1 / constants, 0].astype(np.float32)
 
 

@@ -1,0 +1,125 @@
+"""The driver's side of `tncn evaluate`: which stream, which of its events, and the launch."""
+
+import contextlib
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from data_prep.edgelist.model_times import format_time
+from data_prep.edgelist.options import ReadOptions, read_options
+from tncn_dist.config.fields import Config, Resources
+from tncn_dist.config.loading import with_settings
+from tncn_dist.data.manifest import MANIFEST, Manifest
+from tncn_dist.data.shards import Shards
+from tncn_dist.data.storage import Folder, PathLike
+from tncn_dist.driver import launch, newer, paths, probe
+from tncn_dist.driver.earlier import Earlier
+from tncn_dist.engine import loop
+from tncn_dist.engine.messages import Listener, Record
+from tncn_dist.errors import UserError
+from tncn_dist.runs.display import Display
+from tncn_dist.runs.folder import Job, StoredRun
+from tncn_dist.runs.origin import Replay
+
+#: What `evaluate` may do differently from the run that it repeats.
+EVALUATION_KEYS = ("protocol", "eval.", "engine.", "faults.", "model.cn_backend")
+
+
+@dataclass(frozen=True)
+class Request:
+    data: PathLike | None = None  #: The run's shards, or those of a longer stream.
+    events: Any = None  #: A file or table of newer events.
+    reading: Mapping[str, Any] = field(default_factory=dict)  #: How to read them.
+    settings: Mapping[str, Any] = field(default_factory=dict)
+
+
+def evaluate(run: PathLike, request: Request, resources: Resources, display: Display) -> dict[str, Any]:
+    if read_options(request.reading) != ReadOptions() and request.events is None:
+        raise UserError("the flags for reading a file go with --events")
+    earlier = Earlier(run)
+    config = _config(earlier.stored, request.settings)
+    launch.check_extras(config, resources)
+
+    def listen(record: Record) -> None:
+        display.show(
+            {**record, "stage": "building the history"} if record.get("phase") == "train" else record
+        )
+
+    with launch.scratch_in(earlier.folder) as scratch, contextlib.closing(display):
+        job, is_resplit = _job(earlier, config, request, scratch / "shards", listen)
+        with launch.cluster(resources):
+            if resources.use_gpu:
+                probe.probe(resources, display)
+            figures = dict(launch.launch(loop.evaluate, job, resources, listen, scratch))
+        if job.replay is not None:
+            figures["scored"] = _scored(job, figures)
+    if is_resplit:  # shards cannot have a test alone, so its events were their validation split
+        for part in (figures, figures["scored"]):
+            part["val"], part["test"] = None, part["val"]
+    return figures
+
+
+def _config(stored: StoredRun, settings: Mapping[str, Any]) -> Config:
+    config = with_settings(stored.config, {"eval.test": True, **settings, "engine.strategy": "ddp"})
+    if fixed := [key for key in stored.differences(config) if not key.startswith(EVALUATION_KEYS)]:
+        raise UserError(
+            f"{fixed[0]} is fixed by training: evaluation can change `protocol` and the `eval.`, `engine.` "
+            "and `faults.` keys"
+        )
+    return config
+
+
+def _job(
+    earlier: Earlier, config: Config, request: Request, spare: Folder, say: Listener
+) -> tuple[Job, bool]:
+    """Also returns whether the stream had to be written again, to `spare`."""
+    stored, folder = earlier.stored, paths.input_folder(request.data or earlier.stored.data, MANIFEST)
+    if request.events is not None:
+        own = newer.own_shards(earlier, folder if request.data else None)
+        shards = newer.write_with_events(earlier, own, request.events, request.reading, spare, say)
+        return _on_longer_stream(earlier, config, shards, say), True
+
+    manifest = Manifest.load(folder)
+    if not request.data or manifest.fingerprint == stored.manifest.fingerprint:
+        stored.check_data(manifest)  # shards that were replaced in place are never taken unasked
+        if not manifest.split("val"):
+            raise UserError(
+                f"{stored.folder} was trained on all of its events, so none is left to evaluate on: give "
+                "newer ones as --events FILE, or the shards of a longer stream as --data"
+            )
+        return Job(folder.uri, stored.folder.uri, config, stored.origin), False
+
+    shards = Shards(folder.uri)
+    newer.check_continues(earlier, shards)
+    if manifest.split("val") and manifest.last_time > earlier.trained_until:
+        return _on_longer_stream(earlier, config, shards, say), False
+    return _on_longer_stream(earlier, config, newer.write_later_part(earlier, shards, spare), say, True), True
+
+
+def _on_longer_stream(
+    earlier: Earlier, config: Config, shards: Shards, say: Listener, val_is_test: bool = False
+) -> Job:
+    manifest, (origin, weights) = shards.manifest, earlier.handed_to(shards)
+    later = range(manifest.train_end, manifest.num_events)
+    first = later.start + shards.count_until(earlier.trained_until, later)
+    if val_is_test or config.eval.test:
+        for record in earlier.chose_epoch_on(shards, first if val_is_test else max(first, manifest.val_end)):
+            say(record)
+    config = replace(config, train=replace(config.train, holdout=0.0))
+    return Job(shards.folder.uri, earlier.folder.uri, config, origin, Replay(weights, first))
+
+
+def _scored(job: Job, figures: Mapping[str, Any]) -> dict[str, Any]:
+    """Which events the figures are of."""
+    assert job.replay is not None
+    shards = Shards(job.data)
+    shards.evaluate_from(job.replay.first_scored)
+    manifest = shards.manifest
+    scored: dict[str, Any] = {"data": manifest.name, "new_nodes": int((job.replay.weights.rows < 0).sum())}
+    for split in ("val", "test"):
+        scored[split] = None
+        if figures[split]:
+            span = manifest.split(split)
+            first, last = (format_time(shards.time_of(event), manifest) for event in (span[0], span[-1]))
+            scored[split] = {"events": len(span), "first_event": span[0], "from": first, "to": last}
+    return scored
