@@ -8,13 +8,17 @@ import pytest
 import torch
 
 import tncn_dist
+from data_prep import synthetic
 from data_prep.tgb_data import prepare
 from tests.support import CPU, small_config
-from tncn_dist import UserError
+from tncn_dist import UserError, cli
+from tncn_dist.config.fields import Resources
 from tncn_dist.data.shards import Shards
 from tncn_dist.driver import devices, launch, probe, ray_probe
+from tncn_dist.driver.plan import make_plan
 from tncn_dist.engine.group import Group
 from tncn_dist.engine.replica import Replica
+from tncn_dist.runs.display import Display
 
 GIB = 2**30
 BUILT_FOR = ("sm_75", "sm_80", "sm_90a", "sm_100", "sm_120", "compute_120")
@@ -146,3 +150,27 @@ def test_a_refusal_comes_before_the_download(tmp_path, monkeypatch, found, messa
     with pytest.raises(UserError, match=message):
         tncn_dist.train(dataset="comment", gpus=2)
     assert not list(tmp_path.iterdir())
+
+
+def test_files_that_are_there_are_sized_as_they_are(tmp_path, monkeypatch):
+    """These 2,000 events would fit where the published Comment does not, but not into a kilobyte."""
+    synthetic.generate("comment", tmp_path, synthetic.SHAPES["comment"].resized(2000), pickled_negatives=2)
+    monkeypatch.setenv("TNCN_HOME", str(tmp_path))
+    plan, gpu = make_plan(None, None, "comment", None, {}, None, False), Resources(1, True)
+    monkeypatch.setattr(probe, "probe", lambda *_: [replace(A100, free_bytes=GIB)])
+    probe.get_ready(plan, gpu, tmp_path, Display(quiet=True))
+    assert (tmp_path / "shards/comment/manifest.json").exists()
+    monkeypatch.setattr(probe, "probe", lambda *_: [replace(A100, free_bytes=1024)])
+    with pytest.raises(UserError, match=r"take \d+ MiB on every worker"):
+        probe.get_ready(replace(plan, to_prepare=None), gpu, None, Display(quiet=True))
+
+
+def test_prepare_and_train_share_their_default_folders(tmp_path, monkeypatch):
+    home, shape = tmp_path / "home", synthetic.SHAPES["coin"].resized(500)
+    synthetic.generate("coin", home / "datasets", shape)
+    monkeypatch.setenv("TNCN_HOME", str(home))
+    monkeypatch.setattr(prepare, "download", None)
+    monkeypatch.chdir(tmp_path)
+    assert cli.main(["prepare", "--dataset", "tgbl-coin", "--negatives", "2"]) == 0
+    assert make_plan(None, None, "coin", None, {}, None, False).to_prepare is None
+    assert list(tmp_path.iterdir()) == [home]

@@ -2,6 +2,7 @@
 
 import importlib.util
 import json
+import re
 import shutil
 import signal
 import sys
@@ -65,11 +66,65 @@ def test_gpus_that_the_cluster_lacks_are_refused(cluster, shards, tmp_path):
     assert at_once.finish() == waiting.finish() == 2
     assert at_once.output == (
         "error: the cluster cannot supply 8 GPU workers: it has 0 GPUs, 0 of them free. "
-        "Ask for fewer, or give an autoscaler time with --wait SECONDS\n"
+        "Ask for fewer, or give an autoscaler time with --wait SECONDS. Ray counts the GPUs that "
+        "`nvidia-smi` shows at `ray start`, so check the nodes' drivers\n"
     )
     first, second = waiting.output.splitlines()
     assert first == "waiting up to 11 s for 8 GPU workers" and "8 GPU workers within 11 s" in second
     assert not (tmp_path / "run").exists()
+
+
+def doctor(cluster, *words, **variables):
+    command = (sys.executable, "-m", "tncn_dist.cli", "doctor", "--workers=2", *words)
+    return cluster.site.start(*command, cwd=ROOT, RAY_ADDRESS=cluster.address, **variables)
+
+
+def test_the_probe_reaches_every_worker(cluster):
+    probe = doctor(cluster, "--steps=0")
+    assert probe.finish() == 0, probe.output
+    assert re.fullmatch(r"2 workers on .*: CPU .* free\nThe probe found no fault\.\n", probe.output)
+    wait_for(lambda: not cluster.head.family("ray::Prober"), "the probe's processes to end", 30)
+
+
+@pytest.mark.slow
+def test_a_failed_collective_is_named_and_debug_output_reaches_the_log(cluster):
+    """Gloo stands in for NCCL: it is given an interface that does not exist, and logs from C++."""
+    variables = {"GLOO_SOCKET_IFNAME": "nowhere0", "NCCL_DEBUG": "INFO", "TORCH_CPP_LOG_LEVEL": "INFO"}
+    words = ("python", "-m", "tncn_dist.cli", "doctor", "--workers=2")
+    environment = json.dumps({"env_vars": variables | {"PYTHONPATH": str(ROOT)}})
+    job = cluster.ray_job("submit", f"--runtime-env-json={environment}", "--", *words)
+    assert job.finish() == 1, job.output
+    assert re.search("cannot exchange data .*nowhere0.* Set GLOO_SOCKET_IFNAME", job.output), job.output
+    assert re.search(r"\(Prober pid=.*\.cpp", job.output), job.output
+
+
+@pytest.mark.slow
+def test_doctor_finds_two_workers_equal_to_one(cluster, tmp_path):
+    check = doctor(cluster, f"--scratch={tmp_path}")
+    assert check.finish() == 0, check.output
+    print(check.output)
+    assert "2 workers are" in check.output and "All agree" in check.output
+    assert "could not be captured" not in check.output and not list(tmp_path.iterdir())
+
+
+@pytest.mark.slow
+def test_seeds_run_side_by_side_stop_and_resume(cluster, shards, tmp_path):
+    endless = {"train.epochs": 10_000, "train.patience": 10_000}
+    words = ["--data", shards, "--out", tmp_path, "--workers=2", "--seeds", 0, 4, "--resume"]
+    runs = {seed: tmp_path / f"seed-{seed}" for seed in (0, 4)}
+    first = cluster.site.train(*words, *flags(endless), RAY_ADDRESS=cluster.address)
+    first.until(lambda: all(events_of(run, "checkpoint") for run in runs.values()), "both checkpoints")
+    assert len(cluster.head.family(WORKER)) == 2
+    first.process.terminate()
+    assert first.finish() == 130 and "Traceback" not in first.output, first.output
+
+    shorter = endless | {
+        "train.epochs": max(events_of(run, "progress")[-1]["epoch"] for run in runs.values())
+    }
+    second = cluster.site.train(*words, *flags(shorter), RAY_ADDRESS=cluster.address)
+    assert second.finish() == 0 and "mean of 2 seeds" in second.output, second.output
+    for seed, run in runs.items():
+        assert_same(results_of(run), undisturbed(1, shards, shorter | {"seed": seed}))
 
 
 @pytest.mark.slow
@@ -121,4 +176,4 @@ def test_seeds_on_a_uri_are_evaluated_on_more_workers_than_cores(cluster, shards
     assert evaluation.finish() == 0, evaluation.output
     figures = json.loads(evaluation.output.splitlines()[-1])
     assert (figures["val"], figures["test"]) == (results_of(run)["val"], results_of(run)["test"])
-    assert not list(run.glob(".evaluate-*"))
+    assert not list(run.glob(".launch-*"))
