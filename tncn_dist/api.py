@@ -107,6 +107,9 @@ def evaluate(
     *,
     data: Location | None = None,
     events: Any = None,
+    all_nodes: bool = False,
+    queries: int | str | None = None,
+    query_seed: int | None = None,
     settings: Mapping[str, Any] | None = None,
     workers: int = 0,
     gpus: int = 0,
@@ -120,13 +123,18 @@ def evaluate(
     Args:
         data: The run's shards if they have moved, or those of a longer stream.
         events: A file or table of newer events. `options` are the flags for reading it.
+        all_nodes: Also rank among all nodes, beside the untrained rules, and store that with the run. It
+            asks about a sample of `queries` events a split (2,000, or "all"), drawn with `query_seed`.
     """
     from tncn_dist.driver import evaluation, launch
+    from tncn_dist.report.baselines import known_baselines
     from tncn_dist.runs.display import Display
 
     resources = launch.resources_of(workers, gpus, threads, wait)
-    request = evaluation.Request(data, events, options, settings or {})
-    return evaluation.evaluate(run, request, resources, Display(quiet))
+    sample = evaluation.sample_of(all_nodes, queries, query_seed)
+    request = evaluation.Request(data, events, options, settings or {}, sample)
+    figures = evaluation.evaluate(run, request, resources, Display(quiet))
+    return figures | {"baselines": figures.get("baselines") or known_baselines(run, figures)}
 
 
 def load(run: Location, *, device: str = "cpu") -> Predictor:

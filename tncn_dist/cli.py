@@ -138,6 +138,13 @@ def _evaluate_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--run", required=True, help="a finished run")
     parser.add_argument("--data", metavar="SHARDS", help="the run's shards if moved, or a longer stream's")
     parser.add_argument("--events", metavar="FILE", help="score this file's newer events")
+    parser.add_argument(
+        "--all-nodes", action="store_true", help="also rank among all nodes, beside the untrained rules"
+    )
+    parser.add_argument(
+        "--queries", metavar="N", help="events a split that it asks about, or all (default: 2000)"
+    )
+    parser.add_argument("--query-seed", type=int, metavar="N", help="seed of that sample (default: 0)")
     parser.add_argument("--json", action="store_true", help="print all figures as JSON")
     add_resource_arguments(parser)
     add_setting_arguments(parser, ["protocol"])
@@ -145,9 +152,12 @@ def _evaluate_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _evaluate(args: argparse.Namespace) -> None:
-    given = {name: vars(args)[name] for name in ("data", "events")} | vars(flags.options_from(args))
+    from tncn_dist.runs.verdicts import comparison_lines
+
+    names = ("data", "events", "all_nodes", "queries", "query_seed")
+    given = {name: vars(args)[name] for name in names} | vars(flags.options_from(args))
     results = tncn_dist.evaluate(args.run, settings=settings_of(args), **given, **_resources(args))
-    print(json.dumps(results) if args.json else "\n".join(result_lines(results)))
+    print(json.dumps(results) if args.json else "\n".join(result_lines(results) + comparison_lines(results)))
 
 
 def _predict_arguments(parser: argparse.ArgumentParser) -> None:

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 import tncn_dist
-from tests.support import SMALL, make_shards, random_events
+from tests.support import SMALL, as_table, make_shards, random_events
 from tncn_dist import cli
 from tncn_dist.errors import UserError
 from tncn_dist.report import baselines
@@ -189,3 +189,40 @@ def test_mistakes_are_named(runs):
     for given, message in (([], "at least one"), (["shards"], "is not a run"), (["rule"], "is damaged")):
         with pytest.raises(UserError, match=message):
             write_report([str(runs / name) for name in given], None)
+
+
+def test_rankings_among_all_nodes_share_a_table_and_a_winning_rule_is_named(runs):
+    seeds = [runs / f"seeds/seed-{seed}" for seed in (0, 1)]
+    assert "--all-nodes" in Page(write_report([str(seeds[0])])).text
+    found = [tncn_dist.evaluate(run, all_nodes=True, queries=40, quiet=True) for run in seeds]
+    page = Page(write_report([str(runs / "seeds")]))
+    (shown,) = page.titled("Test: the next link among all nodes")
+    for seed, figures in enumerate(found):
+        task = figures["all_nodes"]["test"]["any"]
+        own, best = task["model"]["mrr@10"], max(rule["mrr@10"] for rule in task["rules"].values())
+        assert (
+            f"beats seeds/seed-{seed} among all nodes, for any link: MRR@10 {own:.4f} against {best:.4f}"
+            in shown
+        )
+        assert f"An untrained rule beats seeds/seed-{seed} against sampled negatives" in page.text
+    assert all(f"{family} rule" in shown for family in ("Repeat", "Popularity", "Walk"))
+    assert tncn_dist.evaluate(seeds[0], quiet=True)["baselines"] == found[0]["baselines"]  # from the report
+    assert tncn_dist.evaluate(seeds[0], settings={"protocol": "ns"}, quiet=True)["baselines"] is None
+
+    shutil.copy(seeds[1] / "all-nodes.json", seeds[0])  # of other weights, as after further training
+    assert not Page(write_report([str(seeds[0])])).titled("Test: the next link")
+    (seeds[1] / "all-nodes.json").write_text('{"format_version": 1, "rankings": [{}]}')
+    assert "all-nodes.json is damaged" in Page(write_report([str(seeds[1])])).text
+
+
+def test_a_run_on_all_events_shows_no_accuracy_and_forgotten_pairs_are_flagged(tmp_path):
+    events = as_table(random_events(1, 300, 50, edge_dim=0))
+    data = tncn_dist.prepare(events, tmp_path / "shards", val_fraction=0, test_fraction=0)
+    settings = SMALL | {"model.name": "tncn-plus", "model.max_pairs": 32}
+    forgotten = tncn_dist.train(data, tmp_path / "run", settings=settings, quiet=True)["pairs_forgotten"]
+    for _ in ("finished", "unfinished"):
+        page = Page(write_report([str(tmp_path / "run")]))
+        assert "MRR" not in page.text and "All events were trained on" in page.text
+        assert page.titled("Training loss")
+        assert (f"forgot a pair {forgotten} times" in page.text) == (tmp_path / "run/results.json").exists()
+        (tmp_path / "run/results.json").unlink(missing_ok=True)

@@ -1,8 +1,10 @@
 """The driver's side of `tncn evaluate`: which stream, which of its events, and the launch."""
 
 import contextlib
+import re
+import tempfile
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from data_prep.edgelist.model_times import format_time
@@ -15,11 +17,14 @@ from tncn_dist.data.storage import Folder, PathLike
 from tncn_dist.driver import launch, newer, paths, probe
 from tncn_dist.driver.earlier import Earlier
 from tncn_dist.engine import loop
-from tncn_dist.engine.messages import Listener, Record
-from tncn_dist.errors import UserError
+from tncn_dist.engine.messages import Listener, warning
+from tncn_dist.errors import TncnError, UserError
+from tncn_dist.runs import rankings
 from tncn_dist.runs.display import Display
-from tncn_dist.runs.folder import Job, StoredRun
+from tncn_dist.runs.folder import Job, StoredRun, writing_to
 from tncn_dist.runs.origin import Replay
+from tncn_dist.runs.rankings import USUAL_QUERIES, Ranking, Sample
+from tncn_dist.runs.weights import weights_checksum
 
 #: What `evaluate` may do differently from the run that it repeats.
 EVALUATION_KEYS = ("protocol", "eval.", "engine.", "faults.", "model.cn_backend")
@@ -31,6 +36,7 @@ class Request:
     events: Any = None  #: A file or table of newer events.
     reading: Mapping[str, Any] = field(default_factory=dict)  #: How to read them.
     settings: Mapping[str, Any] = field(default_factory=dict)
+    sample: Sample | None = None  #: The queries of a ranking among all nodes, if one is wanted.
 
 
 def evaluate(run: PathLike, request: Request, resources: Resources, display: Display) -> dict[str, Any]:
@@ -40,23 +46,66 @@ def evaluate(run: PathLike, request: Request, resources: Resources, display: Dis
     config = _config(earlier.stored, request.settings)
     launch.check_extras(config, resources)
 
-    def listen(record: Record) -> None:
-        display.show(
-            {**record, "stage": "building the history"} if record.get("phase") == "train" else record
+    with contextlib.ExitStack() as stack:
+        scratch = stack.enter_context(launch.scratch_in(earlier.folder))
+        stack.enter_context(contextlib.closing(display))
+        # Ray's workers all reach the run's folder. Without them it need not be writable.
+        spare = (
+            scratch if resources.workers else Folder.at(stack.enter_context(tempfile.TemporaryDirectory()))
         )
-
-    with launch.scratch_in(earlier.folder) as scratch, contextlib.closing(display):
-        job, is_resplit = _job(earlier, config, request, scratch / "shards", listen)
+        job, is_resplit = _job(earlier, config, request, spare / "shards", display.show)
+        job = replace(job, sample=request.sample)
         with launch.cluster(resources):
             if resources.use_gpu:
                 probe.probe(resources, display)
-            figures = dict(launch.launch(loop.evaluate, job, resources, listen, scratch))
+            figures = dict(launch.launch(loop.evaluate, job, resources, display.show, scratch))
         if job.replay is not None:
             figures["scored"] = _scored(job, figures)
-    if is_resplit:  # shards cannot have a test alone, so its events were their validation split
-        for part in (figures, figures["scored"]):
-            part["val"], part["test"] = None, part["val"]
+        if is_resplit:  # shards cannot have a test alone, so its events were their validation split
+            by_split = [
+                figures,
+                figures["scored"],
+                figures.get("all_nodes"),
+                *figures.get("baselines", {}).values(),
+            ]
+            for part in filter(None, by_split):
+                part["val"], part["test"] = None, part["val"]
+        if job.sample is not None:
+            figures["all_nodes"] = _keep_ranking(earlier, job, figures, display.show)
     return figures
+
+
+def sample_of(all_nodes: bool, queries: int | str | None, seed: int | None) -> Sample | None:
+    if not all_nodes:
+        if queries is not None or seed is not None:
+            raise UserError("--queries and --query-seed go with --all-nodes")
+        return None
+    count, drawn = str(USUAL_QUERIES if queries is None else queries), str(seed or 0)
+    if not re.fullmatch("all|[1-9][0-9]*", count):
+        raise UserError(f"--queries is {queries!r}: it must be a whole number above 0, or all")
+    if not re.fullmatch("[0-9]+", drawn):
+        raise UserError(f"--query-seed is {seed!r}: it must be a whole number of 0 or more")
+    return Sample(None if count == "all" else int(count), int(drawn))
+
+
+def _keep_ranking(earlier: Earlier, job: Job, figures: Mapping[str, Any], say: Listener) -> Ranking:
+    """The ranking with its terms. If it cannot be stored, the caller still gets it."""
+    assert job.sample is not None
+    manifest = Manifest.load(Folder.at(job.data))
+    ranking = {
+        "data": {"name": manifest.name, "fingerprint": manifest.fingerprint},
+        "weights": weights_checksum(earlier.file),
+        "batch_size": job.config.eval.batch_size,
+        "sample": asdict(job.sample),
+        "scored": figures.get("scored"),
+        **figures["all_nodes"],
+    }
+    try:
+        with writing_to(earlier.folder / rankings.RANKINGS):
+            rankings.store(earlier.folder, ranking)
+    except TncnError as error:
+        say(warning(f"the ranking is not stored with the run: {error}"))
+    return ranking
 
 
 def _config(stored: StoredRun, settings: Mapping[str, Any]) -> Config:

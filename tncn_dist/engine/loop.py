@@ -1,16 +1,20 @@
 """What every worker runs: epochs with validation, then the test of the best one."""
 
+from collections.abc import Sequence
 from contextlib import closing
 from functools import partial
 from typing import Any
 
+from tncn_dist.config.fields import Config
 from tncn_dist.data.shards import Shards
 from tncn_dist.data.storage import Folder
 from tncn_dist.engine import results
+from tncn_dist.engine.all_nodes import AllNodeRanking
+from tncn_dist.engine.baselines import ready_rules
 from tncn_dist.engine.checkpoints import Checkpoints, snapshot_name
 from tncn_dist.engine.evaluation import Evaluator
 from tncn_dist.engine.group import Group
-from tncn_dist.engine.messages import Channel, warning
+from tncn_dist.engine.messages import Channel, note, warning
 from tncn_dist.engine.monitor import Monitor
 from tncn_dist.engine.position import Position
 from tncn_dist.engine.replica import Replica
@@ -111,26 +115,55 @@ def evaluation_pass(monitor: Monitor, checkpoints: Checkpoints | None) -> dict[s
     return evaluator.result(at.sums)
 
 
-def unscored_pass(monitor: Monitor) -> None:
+def unscored_pass(monitor: Monitor, stage: str | None = None) -> None:
     """Add the rest of the phase's split to the history, as an evaluation would."""
     replica, at, size = monitor.replica, monitor.at, monitor.replica.config.eval.batch_size
     rest = replica.shards.manifest.split(at.phase)[at.batches * size :]
-    for events in monitor.watch(replica.shards.events(rest, size), size, Evaluator.SUMS, None):
+    for events in monitor.watch(replica.shards.events(rest, size), size, Evaluator.SUMS, None, stage=stage):
         replica.history.eval().add(events)
 
 
 def evaluate(job: Job, group: Group, channel: Channel) -> dict[str, Any]:
     """Validate and test a finished run: from the state that its best epoch left, or on a longer stream."""
+    figures = results.protocol_of(job.config) | {"val": None, "test": None}
     with _replica(job, group, channel, for_training=False) as replica:
-        monitor, figures = Monitor(replica, Position(epoch=0), channel), results.protocol_of(job.config)
-        if job.replay is None:
-            TensorFile(Folder.at(job.out) / MODEL, TRAINED).read_into(replica.snapshot())
-        else:
-            take_over(replica, job.replay.weights)
-            unscored_pass(monitor)
-        figures |= {"val": None, "test": None}
-        for split in ("val", "test") if job.config.eval.test else ("val",):
-            if replica.shards.manifest.split(split):
-                monitor.at.enter(split)
-                figures[split] = evaluation_pass(monitor, None)
+        wanted, shards = ("val", "test") if job.config.eval.test else ("val",), replica.shards
+        splits = [split for split in wanted if shards.manifest.split(split)]
+        figures |= evaluation_passes(_before_validation(job, replica, channel), splits)
+        if job.sample is None:
+            return figures
+        ranking = AllNodeRanking(_before_validation(job, replica, channel), job.sample)
+        figures["all_nodes"] = {"val": None, "test": None} | {split: ranking.rank(split) for split in splits}
+    del replica, ranking  # the rules' tables need their room
+    return figures | {"baselines": evaluate_rules(shards, job.config, splits, group, channel)}
+
+
+def evaluate_rules(
+    shards: Shards, config: Config, splits: Sequence[str], group: Group, channel: Channel
+) -> dict[str, dict[str, Any]]:
+    """The untrained rules' figures under the config's terms, by rule and then by split."""
+    figures = {}
+    for name, replica in ready_rules(shards, config, group):
+        channel.emit(note(f"baseline on {shards.manifest.name}: {name}"))
+        figures[name] = evaluation_passes(Monitor(replica, Position(epoch=0), channel), splits)
     return figures
+
+
+def evaluation_passes(monitor: Monitor, splits: Sequence[str]) -> dict[str, Any]:
+    figures = {}
+    for split in splits:
+        monitor.at.enter(split)
+        figures[split] = evaluation_pass(monitor, None)
+    return figures
+
+
+def _before_validation(job: Job, replica: Replica, channel: Channel) -> Monitor:
+    """Give the replica the run's weights, and the history up to the first event to be scored."""
+    monitor = Monitor(replica, Position(epoch=0), channel)
+    if job.replay is None:
+        TensorFile(Folder.at(job.out) / MODEL, TRAINED).read_into(replica.snapshot())
+    else:
+        take_over(replica, job.replay.weights)
+        replica.history.reset()
+        unscored_pass(monitor, "building the history")
+    return monitor

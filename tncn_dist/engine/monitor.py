@@ -45,8 +45,13 @@ class Monitor:
         sums: int,
         save: Callable[[], None] | None,
         stride: int = 1,
+        stage: str | None = None,
     ) -> Iterator[Item]:
-        """Yield the phase's remaining steps, of `stride` batches each. Give their outcomes to `add`."""
+        """Yield the phase's remaining steps, of `stride` batches each. Give their outcomes to `add`.
+
+        `stage` names the pass in the progress lines, if its phase does not.
+        """
+        self._label = {} if stage is None else {"stage": stage}
         at, group, faults = self.at, self.group, self.replica.config.faults
         total = len(self.replica.shards.manifest.split(at.phase))
         at.sums = at.sums or [0] * sums
@@ -139,7 +144,7 @@ class Monitor:
         at, history = self.at, self.replica.history
         record = {"event": "progress", "epoch": at.epoch, "phase": at.phase, "done": done, "total": total}
         loss = {"loss": self.mean_loss()} if at.phase == "train" and self.replica.trainer else {}
-        self.channel.emit({**record, "steps": at.steps, **loss, **at.costs})
+        self.channel.emit({**record, **self._label, "steps": at.steps, **loss, **at.costs})
         if "pairs" in history.tables and not self._warned:
             self._warned = int(history.pairs.forgotten) > history.pairs.absent // 1000
             if self._warned:

@@ -1,34 +1,28 @@
 """The untrained rules under a run's own terms of evaluation, computed once and kept in its folder."""
 
 import contextlib
+import os
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 
-from tncn_dist.config.fields import RULE_PAIRS, Config, ModelConfig, TrainConfig
 from tncn_dist.data.manifest import MANIFEST, Manifest
-from tncn_dist.data.storage import Folder
+from tncn_dist.data.shards import Shards
+from tncn_dist.data.storage import Folder, PathLike
+from tncn_dist.engine.baselines import RULES
 from tncn_dist.engine.group import Group
-from tncn_dist.engine.loop import evaluation_pass
+from tncn_dist.engine.loop import evaluate_rules
 from tncn_dist.engine.messages import DirectChannel
-from tncn_dist.engine.monitor import Monitor
-from tncn_dist.engine.position import Position
-from tncn_dist.engine.replica import Replica
 from tncn_dist.engine.results import protocol_of
 from tncn_dist.errors import DataError, UserError
-from tncn_dist.report.records import Record, Run
+from tncn_dist.report.records import Record, Run, locate
 from tncn_dist.runs.display import Display
 from tncn_dist.runs.folder import StoredRun
 
 FORMAT_VERSION = 1
 CACHE = "baselines.json"
-RULES = {
-    "EdgeBank": ModelConfig(name="edgebank"),
-    "Recency of the pair": ModelConfig(name="recency", recency_rule="pair"),
-    "Recency of the destination": ModelConfig(name="recency", recency_rule="destination"),
-}
 
 
 @dataclass(frozen=True)
@@ -50,6 +44,8 @@ def terms_of(stored: StoredRun) -> dict[str, Any]:
 
 def baselines_for(runs: Sequence[Run], display: Display) -> Baselines:
     """For runs with equal terms. The test split stays untouched until one of them has a test result."""
+    if not runs[0].stored.manifest.split("val"):
+        return Baselines({})
     splits = ("val", "test") if any(run.test for run in runs) else ("val",)
     caches = [_cached(run.stored) for run in runs]
     metrics, problem = max(caches, key=_splits_in), None
@@ -63,6 +59,13 @@ def baselines_for(runs: Sequence[Run], display: Display) -> Baselines:
         if _splits_in(cache) < _splits_in(metrics):
             _store(run.stored, metrics)
     return Baselines(metrics, problem)
+
+
+def known_baselines(run: PathLike, figures: Record) -> dict[str, Record] | None:
+    """What a report has stored of the rules, if it is of the same events and terms as an evaluation."""
+    stored = StoredRun.open(locate(os.fspath(run)).uri)
+    is_alike = protocol_of(stored.config).items() <= figures.items() and "scored" not in figures
+    return _cached(stored) or None if is_alike and stored.config.eval.metric in figures["val"] else None
 
 
 def _splits_in(metrics: dict[str, Record]) -> int:
@@ -104,26 +107,6 @@ def _compute(stored: StoredRun, splits: Sequence[str], display: Display) -> dict
         raise DataError(f"the shards are no longer at {shards}")
     if Manifest.load(shards).fingerprint != stored.manifest.fingerprint:
         raise DataError(f"{shards} now holds other data")
-    metrics = {}
-    for name, model in RULES.items():
-        display.show({"event": "note", "message": f"baseline on {stored.manifest.name}: {name}"})
-        config = Config(
-            protocol=stored.config.protocol,
-            model=replace(model, max_pairs=max(stored.config.model.max_pairs, RULE_PAIRS)),
-            train=TrainConfig(holdout=stored.config.train.holdout),
-            eval=stored.config.eval,
-        )
-        metrics[name] = _evaluate(Replica(stored.data, config, Group(torch.device("cpu"))), splits, display)
-    display.close()
-    return metrics
-
-
-def _evaluate(replica: Replica, splits: Sequence[str], display: Display) -> Record:
-    for events in replica.training.batches(replica.config.train.batch_size):
-        if len(events):
-            replica.observe(events)
-    monitor, metrics = Monitor(replica, Position(epoch=0), DirectChannel(display.show)), {}
-    for split in splits:
-        monitor.at.enter(split)
-        metrics[split] = evaluation_pass(monitor, None)
-    return metrics
+    with contextlib.closing(display):
+        group, channel = Group(torch.device("cpu")), DirectChannel(display.show)
+        return evaluate_rules(Shards(stored.data), stored.config, splits, group, channel)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from tncn_dist.report.markup import Html, join, keyed, tag
+from tncn_dist.report.markup import MISSING, Html, join, keyed, tag
 
 WIDTH, HEIGHT = 520, 250
 LEFT, RIGHT, TOP, BOTTOM = 52.0, 502.0, 10.0, 208.0
@@ -99,3 +99,11 @@ def bar(pieces: Sequence[tuple[float, str, str]], height: int = 6) -> Html:
         shapes.append(tag("rect", tag("title", hint), **place, style=f"fill:{colour}"))
         left += max(share, 0)
     return tag("svg", *shapes, height=height, class_="bar")
+
+
+def score_cell(value: float | None, best: float, colour: str) -> str:
+    """A figure with its bar, in bold if it is the best of its column."""
+    if value is None:
+        return MISSING
+    text = f"{value:.4f}"
+    return join([tag("b", text) if value == best else text, bar([(value, colour, text)])])

@@ -5,15 +5,15 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from tncn_dist.config.fields import RULES
+from tncn_dist.report import all_nodes
 from tncn_dist.report.baselines import Baselines, terms_of
-from tncn_dist.report.charts import Level, Line, bar, legend, line_chart
-from tncn_dist.report.markup import Html, figure, join, keyed, note, table, tag
-from tncn_dist.report.records import PHASES, Record, Run
+from tncn_dist.report.charts import Level, Line, bar, legend, line_chart, score_cell
+from tncn_dist.report.markup import MISSING, Html, figure, join, keyed, note, table, tag, verdicts
+from tncn_dist.report.records import PHASES, SPLIT_NAMES, Record, Run
 from tncn_dist.report.style import RULE_COLOURS
+from tncn_dist.runs.verdicts import METRIC_NAMES, among_negatives
 
-METRIC_NAMES = {"mrr": "MRR", "hits@10": "Hits@10", "ap": "AP", "auc": "AUC"}
 SECOND_METRIC = {"mrr": "hits@10", "ap": "auc"}
-SPLIT_NAMES = {"test": "Test", "val": "Validation"}
 GROUP_NAMES = {
     "seen_pairs": "Seen pairs",
     "new_pairs": "New pairs",
@@ -27,7 +27,10 @@ OVERHEADS = {
     "checkpoint_seconds": ("Checkpoints", "#c2479c"),
 }
 MOST_POINTS = 150
-MISSING = "\N{EN DASH}"
+UNVALIDATED = (
+    "All events were trained on, so there is no figure of accuracy, and the model is that of the last epoch. "
+    "tncn evaluate --events scores it on newer events."
+)
 
 
 def terms_text(run: Run) -> str:
@@ -70,6 +73,7 @@ class Comparison:
         figures = [
             *self._accuracy("test"),
             *self._accuracy("val"),
+            *all_nodes.figures(self.runs, self.colours),
             *self._curves(),
             self._speed(),
             self._time(),
@@ -79,6 +83,8 @@ class Comparison:
             tag("h2", f"{self.runs[0].data_name}, {self.runs[0].config.protocol} protocol"),
             tag("p", f"{about}; checksum {manifest.fingerprint}"),
             tag("p", f"{missing}: {problem}.", class_="warning") if problem else "",
+            *(tag("p", text, class_="warning") for text in map(_forgotten, self.runs) if text),
+            "" if manifest.split("val") else tag("p", UNVALIDATED),
             tag("div", *figures, class_="cards"),
         )
 
@@ -109,16 +115,24 @@ class Comparison:
             title = GROUP_NAMES[group] if group else f"{METRIC_NAMES[metric]}, all"
             head.append(join([title, tag("small", f"{parts[0]['events']:,} events")]))
             best = max(part[metric] or 0 for part in parts)
-            cells.append([_score(p[metric], best, e[1]) for p, e in zip(parts, entries, strict=True)])
+            cells.append([score_cell(p[metric], best, e[1]) for p, e in zip(parts, entries, strict=True)])
         explanation = (
             "Dashed marks are untrained baselines, and the best of a column is bold. A pair is seen if "
             "training held it; an event's nodes are seen if training held both."
         )
         yield self._figure(
             f"{SPLIT_NAMES[split]} {METRIC_NAMES[first]}{' at the best epoch' * (split == 'val')}",
+            verdicts(self._verdicts(split)),
             table(head, zip(labels, *cells, strict=True), "bars"),
             note(explanation),
         )
+
+    def _verdicts(self, split: str) -> Iterator[tuple[bool, str]]:
+        """One for each model, on the last split that it has figures of."""
+        for run in self.runs if any(self._rules(split)) else ():
+            own, is_last = run.metrics(split), split == "test" or not run.test
+            if own and is_last and run.config.model.name not in RULES:
+                yield among_negatives(run.name, own, self.baselines.metrics, split)
 
     def _curves(self) -> Iterator[Html]:
         trained = [run for run in self.runs if run.config.model.name not in RULES]
@@ -131,7 +145,9 @@ class Comparison:
         levels = sorted(rules, key=lambda level: level.value)[-1:]  # the others would flatten the curves
         unit_name, unit = time_unit(max(run.total("seconds") for run in trained))
         by_time = [_by_time(run, self.metric, unit) for run in trained]
-        by_epoch = [[(epoch["epoch"], epoch["val"][self.metric]) for epoch in run.epochs] for run in trained]
+        by_epoch = [
+            [(epoch["epoch"], epoch["val"][self.metric]) for epoch in run.validated] for run in trained
+        ]
         for title, x_label, points, shown, from_zero in (
             (f"{name} by epoch", "epoch", by_epoch, levels, False),
             (f"{name} by time", f"{unit_name} of training and validation", by_time, levels, False),
@@ -190,16 +206,18 @@ class Comparison:
         )
 
 
-def _score(value: float | None, best: float, colour: str) -> str:
-    if value is None:
-        return MISSING
-    text = f"{value:.4f}"
-    return join([tag("b", text) if value == best else text, bar([(value, colour, text)])])
+def _forgotten(run: Run) -> str | None:
+    if not run.pairs_forgotten:
+        return None
+    return (
+        f"The pair table of {run.name} forgot a pair {run.pairs_forgotten:,} times, for lack of room, and "
+        "such a pair then counts as one that never occurred. If that is many, raise model.max_pairs."
+    )
 
 
 def _by_time(run: Run, metric: str, unit: int) -> list[tuple[float, float]]:
-    ends = itertools.accumulate(epoch["train_seconds"] + epoch["val_seconds"] for epoch in run.epochs)
-    return [(end / unit, epoch["val"][metric]) for end, epoch in zip(ends, run.epochs, strict=True)]
+    ends = itertools.accumulate(epoch["train_seconds"] + epoch["val_seconds"] for epoch in run.validated)
+    return [(end / unit, epoch["val"][metric]) for end, epoch in zip(ends, run.validated, strict=True)]
 
 
 def _epochs_done(line: Record) -> float:
@@ -209,7 +227,7 @@ def _epochs_done(line: Record) -> float:
 def _losses(run: Run) -> list[tuple[float, float]]:
     """An epoch that is under way adds its mean so far; the first adds that mean's whole course."""
     going = [line for line in run.progress if "loss" in line and line["epoch"] > len(run.epochs)]
-    points = [(epoch["epoch"], epoch["loss"]) for epoch in run.epochs]
+    points = [(epoch["epoch"], epoch["loss"]) for epoch in run.epochs if epoch["loss"] is not None]
     shown = going[-1:] if points else going[:: -(len(going) // MOST_POINTS + 1)][::-1]
     return points + [(_epochs_done(line), line["loss"]) for line in shown]
 

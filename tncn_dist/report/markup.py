@@ -3,6 +3,8 @@
 import html
 from collections.abc import Iterable, Sequence
 
+MISSING = "\N{EN DASH}"
+
 
 class Html(str):
     """Markup that this package has built."""
@@ -45,6 +47,11 @@ def keyed(label: str, colour: str, dashed: bool = False) -> Html:
     """A label with the mark that stands for it in the charts."""
     mark = tag("i", class_="dashed" if dashed else None, style=f"color:{colour}")
     return tag("span", mark, tag("span", label), class_="key")
+
+
+def verdicts(found: Iterable[tuple[bool, str]]) -> Html:
+    """Sentences, each with whether it is a warning."""
+    return join(tag("p", text, class_="warning" if warns else "verdict") for warns, text in found)
 
 
 def note(text: str) -> Html:

@@ -13,11 +13,12 @@ from tncn_dist.config.loading import flatten
 from tncn_dist.data.storage import Folder
 from tncn_dist.errors import UserError
 from tncn_dist.report.baselines import baselines_for, terms_of
-from tncn_dist.report.comparison import METRIC_NAMES, MISSING, SPLIT_NAMES, Comparison, terms_text
-from tncn_dist.report.markup import Html, figure, join, keyed, table, tag
-from tncn_dist.report.records import Run, locate, read_runs
+from tncn_dist.report.comparison import Comparison, terms_text
+from tncn_dist.report.markup import MISSING, Html, figure, join, keyed, table, tag
+from tncn_dist.report.records import SPLIT_NAMES, Run, locate, read_runs
 from tncn_dist.report.style import RUN_COLOURS, SHEET
 from tncn_dist.runs.display import Display
+from tncn_dist.runs.verdicts import METRIC_NAMES
 from tncn_dist.version import __version__
 
 REPORT = "report.html"
@@ -102,14 +103,19 @@ def _model(run: Run) -> str:
         window = f"window {model.edgebank_window:g}" if model.edgebank_window else "unlimited"
         detail = window if model.name == "edgebank" else f"{model.recency_rule} rule"
     else:
-        detail = f"hops {model.cn_hops}, " * (model.name != "tgn") + f"batch {run.config.train.batch_size:,}"
+        hops = f"hops {model.cn_hops}, " * (model.name in ("tncn", "tncn-plus"))
+        detail = f"{hops}batch {run.config.train.batch_size:,}" + ", warm start" * bool(run.stored.origin)
     return join([model.name, tag("small", detail)])
 
 
 def _state(run: Run) -> str:
     if run.finished:
         is_rule = run.config.model.name in RULES
-        detail = "untrained" if is_rule else f"best epoch {run.best_epoch} of {len(run.epochs)}"
+        detail = (
+            "untrained"
+            if is_rule
+            else f"{'best' if run.val else 'last'} epoch {run.best_epoch} of {len(run.epochs)}"
+        )
     elif run.progress:
         last = run.progress[-1]
         epoch = f"epoch {last['epoch']}, " * (last["phase"] != "test")
@@ -124,6 +130,8 @@ def _state(run: Run) -> str:
 def _headline(runs: Sequence[Run], split: str) -> str:
     metric = runs[0].config.eval.metric
     values = [metrics[metric] for run in runs if (metrics := run.metrics(split))]
+    if not runs[0].stored.manifest.split(split):
+        return "no such split"
     if not values:
         return "not run" if runs[0].finished else MISSING
     spread = f" ± {statistics.stdev(values):.4f}" if values[1:] else ""
@@ -132,7 +140,10 @@ def _headline(runs: Sequence[Run], split: str) -> str:
 
 def _settings(runs: Sequence[Run], colours: Mapping[str, str]) -> Html:
     settings = [flatten(dataclasses.asdict(run.config)) | {"shards": run.stored.data} for run in runs]
-    rows = [[key, *(_setting(one[key]) for one in settings)] for key in settings[0]]
+    for run, own in zip(runs, settings, strict=True):
+        own |= {"started from": run.stored.origin.run} if run.stored.origin else {}
+    keys = dict.fromkeys(key for one in settings for key in one)
+    rows = [[key, *(_setting(one.get(key, MISSING)) for one in settings)] for key in keys]
     different = [row for row in rows if len(set(row[1:])) > 1]
     shared = [row[:2] for row in rows if row not in different]
     head = ["", *(keyed(run.name, colours[run.name]) for run in runs)]
@@ -149,4 +160,4 @@ def _settings(runs: Sequence[Run], colours: Mapping[str, str]) -> Html:
 
 
 def _setting(value: object) -> str:
-    return (", ".join(value) or "none") if isinstance(value, tuple) else str(value)
+    return (", ".join(map(str, value)) or "none") if isinstance(value, tuple) else str(value)

@@ -12,6 +12,7 @@ from tncn_dist.errors import DataError, UserError
 from tncn_dist.runs.folder import LOG, RESULTS, RUN, StoredRun, seed_names
 
 PHASES = ("train", "val", "test")
+SPLIT_NAMES = {"test": "Test", "val": "Validation"}
 Record = dict[str, Any]
 
 
@@ -37,6 +38,12 @@ class Run:
     passes: list[Pass]
     progress: list[Record]  #: The log's progress lines, less those that a restart has undone.
     workers: str
+    pairs_forgotten: int | None = None
+
+    @property
+    def validated(self) -> list[Record]:
+        """The epochs, or none if the shards have no validation split."""
+        return [epoch for epoch in self.epochs if epoch["val"]]
 
     @property
     def config(self) -> Config:
@@ -101,16 +108,21 @@ def _read(folder: Folder, name: str, family: str | None) -> Run:
         if not finished:
             latest = {(line["epoch"], line["phase"]): line for line in progress}
             passes = [Pass(line["phase"], line["done"], line) for line in latest.values()]
-            best = max(epochs, key=lambda epoch: epoch["val"][stored.config.eval.metric], default={})
+            best = max(
+                (e for e in epochs if e["val"]),
+                key=lambda epoch: epoch["val"][stored.config.eval.metric],
+                default={},
+            )
             number, val = best.get("epoch"), best.get("val")
             return Run(name, family, stored, False, epochs, number, val, None, passes, progress, workers)
         results = stored.results()
         epochs, best_epoch, val, test = (results[key] for key in ("epochs", "best_epoch", "val", "test"))
         costs = [(phase, epoch[f"{phase}_costs"]) for epoch in epochs for phase in ("train", "val")]
         costs += [("test", results["test_costs"])] if test else []
-        passes = [Pass(phase, len(stored.manifest.split(phase)), spent) for phase, spent in costs]
+        passes = [Pass(phase, len(stored.manifest.split(phase)), spent) for phase, spent in costs if spent]
         workers = f"{results['workers']} {'GPU' if results['device'] == 'cuda' else 'CPU'}"
-        return Run(name, family, stored, True, epochs, best_epoch, val, test, passes, progress, workers)
+        lost = results.get("pairs_forgotten")
+        return Run(name, family, stored, True, epochs, best_epoch, val, test, passes, progress, workers, lost)
     except (KeyError, TypeError, ValueError) as error:
         raise DataError(f"{RESULTS} or {LOG} of {folder} is damaged: {error!r}") from None
 

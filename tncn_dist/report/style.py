@@ -30,6 +30,9 @@ figcaption p, .note, small { font-size: 12px; }
 .note { margin-top: 10px; }
 .warning { margin-top: 12px; padding: 10px 14px; border-radius: 8px;
   background: var(--warn); color: inherit; }
+figure .warning, .verdict { margin: 0 0 8px; }
+.verdict { color: inherit; }
+.ranks td { vertical-align: top; }
 .scroll { overflow-x: auto; }
 table { width: 100%; border-collapse: collapse; font-variant-numeric: tabular-nums; }
 th, td { padding: 7px 10px; text-align: left; font-weight: 400; }

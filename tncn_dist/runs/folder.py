@@ -17,6 +17,7 @@ from tncn_dist.data.shards import stream_info
 from tncn_dist.data.storage import Folder, PathLike, check_version
 from tncn_dist.errors import DataError, RunError, UserError
 from tncn_dist.runs.origin import Origin, Replay
+from tncn_dist.runs.rankings import Sample
 
 FORMAT_VERSION = 2
 RUN, RESULTS, LOG, LOCK = "run.json", "results.json", "log.jsonl", ".lock"
@@ -37,7 +38,8 @@ class Job:
     out: str
     config: Config
     origin: Origin | None = None
-    replay: Replay | None = None  #: For an evaluation only.
+    replay: Replay | None = None  #: For an evaluation on a longer stream.
+    sample: Sample | None = None  #: For an evaluation that also ranks among all nodes.
 
 
 @dataclass(frozen=True)
