@@ -1,0 +1,211 @@
+"""What eight GPUs would gain, from all that can be measured without one. The last line is JSON.
+
+host_ms            CPU time of one worker's host for a training step, reading and other threads included
+train_speedup      CPU time of the static step on one worker, over that on one worker of eight
+eval_speedup       the same for evaluation
+projected_speedup  an epoch of Comment with validation, one GPU over eight: a projection, see gpu_model.py
+"""
+
+import argparse
+import dataclasses
+import itertools
+import json
+import statistics
+import sys
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import torch
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+
+from benchmarks.gpu_model import LAUNCH_SECONDS, UPLOAD_BYTES, Cost
+from tncn_dist.config.fields import Config
+from tncn_dist.config.loading import CONFIGS, load_config
+from tncn_dist.data.shards import Shards
+from tncn_dist.engine import loop
+from tncn_dist.engine.evaluation import Evaluator
+from tncn_dist.engine.group import Group
+from tncn_dist.engine.messages import DirectChannel
+from tncn_dist.engine.monitor import Monitor
+from tncn_dist.engine.position import Position
+from tncn_dist.engine.replica import Replica, tune_process
+from tncn_dist.engine.training import StaticTrainer
+from tncn_dist.errors import exit_status_of
+
+WORKERS, HOST_BATCH, DIVIDED_BATCH = 8, 25_600, 12_800
+#: TGB's Comment.
+NODES, TRAIN_EVENTS, VAL_EVENTS = 994_790, 31_020_155, 6_647_176
+#: Calls into CUDA that a step's host makes beside its Python, which the measurement runs on the CPU instead:
+#: the upload, two on its event, the graph's launch, and the small operators that add up the loss or ranks.
+CUDA_CALLS = 12
+CPU, META = torch.device("cpu"), torch.device("meta")
+
+
+def recipe(model: str, batch: int | None = None) -> Config:
+    """Comment's config, as static steps. With `batch`, both kinds of step take that many events."""
+    sizes = {} if batch is None else {"train.batch_size": batch, "engine.eval_batches": batch // 200}
+    return load_config([CONFIGS / "comment.yaml"], {"model.name": model, "engine.shapes": "fixed", **sizes})
+
+
+def cpu_seconds(work: Callable[[], object]) -> float:
+    """Of all threads of this process."""
+    started = time.process_time()
+    work()
+    return time.process_time() - started
+
+
+def host_seconds(data: str, config: Config, rounds: int) -> dict[str, float]:
+    """For an event of each phase: the real loop of one worker of eight, with a step that returns at once."""
+    group = Group(CPU, 0, WORKERS)
+    replica = Replica(data, config, group)
+    trainer, scoring, manifest = replica.trainer, replica.scoring, replica.shards.manifest
+    assert isinstance(trainer, StaticTrainer) and trainer.program is not None and scoring is not None
+    with group.muted():
+        loss, sums = torch.zeros(()), torch.zeros(Evaluator.SUMS, dtype=torch.int64)
+        trainer.program.step, scoring.program.step = lambda: (loss,), lambda: (sums, loss == 0, loss)
+        # A shard is decoded whole, and a long stream uses all of it. So the passes run over the whole stream.
+        spans = {"train": range(manifest.num_events), "val": range(manifest.train_end, manifest.num_events)}
+
+        def one_pass(phase: str) -> None:
+            monitor = Monitor(replica, Position(phase=phase), DirectChannel())
+            if phase == "train":
+                size = config.train.batch_size
+                for events in monitor.watch(replica.shards.events(spans[phase], size), size, 1, None):
+                    monitor.add_loss(trainer.step(events, 1, 0))
+            else:
+                loop.evaluation_pass(monitor, None)
+
+        seconds = {}
+        # The workers meet once a second, not twice in each of these short passes: that is added below.
+        with (
+            mock.patch.object(Monitor, "_meet", return_value=(False, False, 2**31)),
+            mock.patch.object(Monitor, "_show"),
+        ):
+            with mock.patch.object(type(manifest), "split", lambda _, phase: spans[phase]):
+                for phase, span in spans.items():
+                    passes = [cpu_seconds(partial(one_pass, phase)) for _ in range(5 * rounds)]
+                    seconds[phase] = statistics.median(passes) / len(span)
+        monitor = Monitor(replica, Position(), DirectChannel())
+        meetings = [cpu_seconds(lambda: list(monitor.watch(iter(()), 1, 1, None))) for _ in range(5 * rounds)]
+    return seconds | {"meeting": statistics.median(meetings)}
+
+
+def divided(data: str, model: str, rounds: int) -> dict[str, dict[str, float]]:
+    """CPU seconds of the static step alone and as one of eight, whose collectives are copies."""
+    steps: dict[int, dict[str, Callable[[], object]]] = {}
+    for workers in (1, WORKERS):
+        group = Group(CPU, 0, workers)
+        replica = Replica(data, recipe(model, DIVIDED_BATCH), group)
+        batches = list(replica.training.batches(DIVIDED_BATCH))
+        for events in batches[:-2]:
+            replica.observe(events)
+        evaluator = replica.evaluator("val")
+        assert replica.trainer is not None
+        work = {
+            "train": partial(replica.trainer.step, batches[-2], 1, 0),
+            "eval": partial(evaluator.step, *next(evaluator.batches())),
+        }
+        steps[workers] = {phase: partial(_from_same_state, replica, step) for phase, step in work.items()}
+    found = {}
+    for phase in ("train", "eval"):
+        times = [[steps[workers][phase]() for workers in steps] for _ in range(1 + rounds)][1:]
+        one, of_eight = (statistics.median(column) for column in zip(*times, strict=True))  # type: ignore[type-var]
+        found[phase] = {"one": one, "of_eight": of_eight}
+    return found  # type: ignore[return-value]
+
+
+def _from_same_state(replica: Replica, step: Callable[[], object]) -> float:
+    state = replica.history.state_dict()
+    saved = {name: tensor.clone() for name, tensor in state.items()}
+    with replica.group.muted():
+        seconds = cpu_seconds(step)
+    for name, tensor in state.items():
+        tensor.copy_(saved[name])
+    return seconds
+
+
+def projected(data: str, model: str, workers: int, host: dict[str, float]) -> dict[str, Any]:
+    """One worker's programs at Comment's size, on a device that holds no values."""
+    shards, group = Shards(data, recipe(model).model), Group(META, 0, workers)
+    shards.info = dataclasses.replace(
+        shards.info, num_nodes=NODES, max_dst=NODES - 1, train_events=TRAIN_EVENTS
+    )
+    with mock.patch("tncn_dist.engine.replica.Shards", return_value=shards):
+        replica = Replica(data, recipe(model), group)
+    trainer, scoring = replica.trainer, replica.scoring
+    assert isinstance(trainer, StaticTrainer) and scoring is not None
+    phases = {"train": (trainer, TRAIN_EVENTS), "val": (scoring, VAL_EVENTS)}
+    found: dict[str, Any] = {}
+    for phase, (program, events) in phases.items():
+        replica.history.train(phase == "train")
+        cost, size = Cost.of(program.static_step, group), program.inputs.size
+        device = cost.device_seconds + program.inputs.buffer.nbytes / UPLOAD_BYTES + CUDA_CALLS * 3e-6
+        # The host prepares the next steps while the device works. At a meeting, once a second, both wait.
+        step = max(device, host[phase] * size + CUDA_CALLS * LAUNCH_SECONDS) * (1 + host["meeting"])
+        found[phase] = {
+            "batch": size,
+            **vars(cost),
+            "step_ms": 1e3 * step,
+            "seconds": -(-events // size) * step,
+        }
+    between = Cost.of(lambda: (replica.history.reset(), replica.model.finish_epoch(replica.history)), group)
+    found["epoch_seconds"] = found["train"]["seconds"] + found["val"]["seconds"] + between.eager_seconds
+    found["snapshot_bytes"] = sum(tensor.nbytes for tensor in replica.snapshot().values())
+    return found
+
+
+def measure(data: str, model: str, rounds: int) -> dict[str, Any]:
+    host = host_seconds(data, recipe(model, HOST_BATCH), rounds)
+    shares = divided(data, model, rounds)
+    one, eight = (projected(data, model, workers, host) for workers in (1, WORKERS))
+    # A meeting's share of a step is that of a second.
+    host_ms = {
+        phase: 1e3 * (host[phase] * HOST_BATCH + CUDA_CALLS * LAUNCH_SECONDS)
+        + host["meeting"] * eight[phase]["step_ms"] * HOST_BATCH / eight[phase]["batch"]
+        for phase in ("train", "val")
+    }
+    return {
+        "host_ms": host_ms["train"],
+        "eval_host_ms": host_ms["val"],
+        **{f"{phase}_speedup": times["one"] / times["of_eight"] for phase, times in shares.items()},
+        "projected_speedup": one["epoch_seconds"] / eight["epoch_seconds"],
+        "projected_epoch_seconds": eight["epoch_seconds"],
+        "cpu_seconds": shares,
+        "projection": {"1": one, str(WORKERS): eight},
+    }
+
+
+def table(results: dict[str, Any]) -> Iterator[str]:
+    yield "| Model | GPUs | Step | Events | Kernels | GFLOP | MB moved | MB exchanged | ms a step | s a pass |"
+    yield f"|{' --- |' * 10}"
+    for (model, figures), phase in itertools.product(results.items(), ("train", "val")):
+        for gpus, projection in figures["projection"].items():
+            row = projection[phase]
+            sizes = f"{row['flops'] / 1e9:.1f} | {row['bytes'] / 1e6:,.0f} | {row['link_bytes'] / 1e6:.1f}"
+            counts, times = (
+                f"{row['batch']:,} | {row['kernels']:,}",
+                f"{row['step_ms']:.1f} | {row['seconds']:.1f}",
+            )
+            yield f"| `{model}` | {gpus} | {phase} | {counts} | {sizes} | {times} |"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("--data", required=True, metavar="SHARDS")
+    parser.add_argument("--rounds", type=int, default=5, help="of one worker and one of eight, in turns")
+    parser.add_argument("--models", nargs="+", default=["tncn", "tncn-plus"])
+    args = parser.parse_args()
+    tune_process(1)
+    results = {model: measure(args.data, model, args.rounds) for model in args.models}
+    print("A projection; no GPU was measured:\n", *table(results), "", json.dumps(results), sep="\n")
+
+
+if __name__ == "__main__":
+    sys.exit(exit_status_of(main))
