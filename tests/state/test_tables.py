@@ -1,4 +1,5 @@
 import dataclasses
+import itertools
 from collections import Counter
 
 import numpy as np
@@ -9,7 +10,7 @@ from torch_geometric.nn.models.tgn import IdentityMessage, LastAggregator, LastN
 from tests import oracles
 from tests.support import batches, info_of, model_after, random_events, small_config
 from tncn_dist.data.events import Events
-from tncn_dist.state.activity import NEVER
+from tncn_dist.state.activity import NEVER, decayed_sums
 from tncn_dist.state.batch import Visibility
 from tncn_dist.state.history import History
 from tncn_dist.state.pairs import EMPTY, STRIDE
@@ -72,6 +73,16 @@ def test_memory_and_neighbours_equal_pyg():
         loader.insert(src, dst)
     torch.testing.assert_close(history.memory.vectors[:-1], memory.memory.detach(), atol=1e-4, rtol=0)
     assert torch.equal(history.neighbors.ids[:-1].long(), loader.neighbors.masked_fill(loader.e_id < 0, 15))
+
+
+@pytest.mark.parametrize("count", [1, 2, 3, 7, 8, 9, 100, 257])
+def test_the_scan_equals_its_recurrence(count):
+    values, decay = torch.rand(2, count, 3, generator=torch.Generator().manual_seed(count)).double()
+    decay = decay**0.1 * (decay > 0.02)
+    expected = list(
+        itertools.accumulate(range(1, count), lambda s, i: values[i] + decay[i] * s, initial=values[0])
+    )
+    torch.testing.assert_close(torch.stack(expected), decayed_sums(values.clone(), decay))
 
 
 def test_more_than_k_events_in_one_batch_keep_the_newest():

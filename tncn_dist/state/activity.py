@@ -41,18 +41,22 @@ class Activity(NamedTuple):
         return self.counts * ((self.times[..., 0] - t).unsqueeze(-1) * rates).clamp_(min=-30).exp_()
 
 
-def decayed_sums(values: Tensor, decay: Tensor, longest: int) -> Tensor:
-    """Solve sum[i] = values[i] + decay[i - 1] * sum[i - 1] along the last dimension, in place.
+def decayed_sums(values: Tensor, decay: Tensor) -> Tensor:
+    """Solve sum[i] = values[i] + decay[i] * sum[i - 1] along the first dimension. Both inputs are overwritten.
 
-    Each round doubles how far back a sum reaches, up to `longest` entries. A decay of zero starts a new sum.
-    Unlike a cumulative sum on CUDA, this adds in a fixed order, so every worker gets the same bits.
+    This is Brent and Kung's scan: sums over 2, 4, 8... entries go up a tree, and then fill its gaps on the
+    way down. Unlike a cumulative sum on CUDA it adds in a fixed order, so every worker gets the same bits.
     """
-    reach = 1
-    while reach < longest:
-        values[..., reach:].add_(decay * values[..., :-reach])
-        if 2 * reach < longest:
-            decay = decay[..., reach:] * decay[..., :-reach]
-        reach *= 2
+    count = values.shape[0]
+    reaches = [2**level for level in range(count.bit_length() - 1)]
+    for reach in reaches:
+        left, right = slice(reach - 1, count - reach, 2 * reach), slice(2 * reach - 1, None, 2 * reach)
+        factor = decay[right]
+        values[right].addcmul_(factor, values[left])
+        factor.mul_(decay[left])
+    for reach in reversed(reaches):
+        left, right = slice(2 * reach - 1, count - reach, 2 * reach), slice(3 * reach - 1, None, 2 * reach)
+        values[right].addcmul_(decay[right], values[left])
     return values
 
 
@@ -92,16 +96,14 @@ class ActivityTable(Table):
         if batch.cutoff is not None:
             groups.prepare_search()
         t, stored = take(batch.t, groups.event), self.stored(groups.entry_keys)
-        goes_on = groups.entry_keys[1:] == groups.entry_keys[:-1]
-        decay = ((t[:-1] - t[1:]) * self.rates[:DECAYS].unsqueeze(1)).clamp_(-80, 0).exp_().mul_(goes_on)
-        counts = decay.new_ones(self.kinds, DECAYS, t.shape[0])
+        before = t.roll(1).masked_fill_(groups.is_first, NEVER)
+        decay = ((before - t).unsqueeze(1) * self.rates).clamp_(-80, 0).exp_()
+        counts = torch.ones_like(decay)
         if marked is not None:
-            counts[1] = take(marked, groups.event)
-        counts = decayed_sums(counts, decay, groups.most_entries()).flatten(0, 1).T
-
-        times = torch.stack([t, stored.times[:, 0]], 1)
-        times[1:, 1] = torch.where(goes_on, t[:-1], times[1:, 1])
-        self._after = Activity(times, stored.counts_at(t, self.rates).add_(counts))
+            counts[:, DECAYS:] = take(marked, groups.event).unsqueeze(1)
+        decayed_sums(counts, decay.masked_fill_(groups.is_first.unsqueeze(1), 0))
+        times = torch.stack([t, torch.maximum(before, stored.times[:, 0])], 1)
+        self._after = Activity(times, counts.add_(stored.counts_at(t, self.rates)))
 
     def _final(self) -> tuple[Tensor, Activity]:
         """The open batch's keys, and their activity at its end."""

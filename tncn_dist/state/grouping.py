@@ -15,7 +15,7 @@ class Groups:
     Attributes:
         order: [M], where each sorted entry stood before.
         entry_keys, event: [M], each sorted entry's key and the position of its event in the batch.
-        earlier: [M], how many entries of its group come before it.
+        is_first: [M], whether it begins a group.
         keys, start, end: [G]; group g owns the sorted entries [start[g], end[g]).
         last: [G], the latest entry of each group.
     """
@@ -23,11 +23,12 @@ class Groups:
     def __init__(self, keys: Tensor, blank: int, fixed_shapes: bool) -> None:
         """`keys` is [B, entries an event]."""
         self.batch_size, each = keys.shape
-        self.blank, self.fixed_shapes = blank, fixed_shapes
+        self.blank = blank
         ordered, self.order = keys.view(-1).sort(stable=True)
         self.entry_keys, self.event = ordered, self.order if each == 1 else self.order // each
         self._key_before = torch.cat([ordered.new_full((1,), -1), ordered])
-        group = (ordered != self._key_before[:-1]).cumsum(0)  # from 1
+        self.is_first = ordered != self._key_before[:-1]
+        group = self.is_first.cumsum(0)  # from 1
         most = min(ordered.shape[0], blank)
         count = most if fixed_shapes else int(group[-1]) - (int(ordered[-1]) == blank)
         bounds = torch.searchsorted(group, torch.arange(count + 1, device=keys.device), right=True)
@@ -41,11 +42,8 @@ class Groups:
 
     @property
     def earlier(self) -> Tensor:
+        """[M], how many entries of its group come before each."""
         return positions(self._group) - take(self._bounds, self._group - 1)
-
-    def most_entries(self) -> int:
-        """A bound on the size of a group, if no event has two entries with one key."""
-        return self.batch_size if self.fixed_shapes else int((self.end - self.start).max())
 
     def prepare_search(self) -> tuple[Tensor, Tensor]:
         """An increasing code of (key, event) for each entry, and the size of its group up to it."""
