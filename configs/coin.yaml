@@ -1,7 +1,7 @@
 # tgbl-coin: the paper's hyper-parameters and its best range of hops.
 for_model:
-  tncn: &paper
-    model:
+  tncn:
+    model: &sizes
       cn_hops: "0-2"
       neighbors: 10
       memory_dim: 100
@@ -12,8 +12,18 @@ for_model:
     train:
       epochs: 5
       patience: 3
-  tgn: *paper
-  # The large-batch recipe (docs/clusters.md). It was measured on smaller streams, not on this one.
+      batch_size: 25600
+    # The large-batch recipe (docs/clusters.md). It was measured on a smaller stream, not on this one.
+    # With --batch-size 200 it does not apply, which leaves the paper's setting.
+    large_batch:
+      train:
+        lr: 5e-4
+        warmup_steps: 20
+        schedule: cosine
+        loss: softmax
+  tgn:  # the paper's setting: the recipe was not measured for it
+    model: *sizes
+    train: {epochs: 5, patience: 3}
   tncn-plus:
     train:
-      batch_size: 12800
+      batch_size: 51200

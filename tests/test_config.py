@@ -43,6 +43,17 @@ def test_the_defaults_are_the_papers():
     )
 
 
+@pytest.mark.parametrize("name", ["comment", "coin", "flight"])
+def test_the_large_streams_get_a_recipe_unless_the_batch_is_the_papers(name):
+    def train(**settings):
+        return load_config([CONFIGS / f"{name}.yaml"], {"train": settings}).train
+
+    assert (train().batch_size, train().loss, train().schedule) == (25_600, "softmax", "cosine")
+    assert train(batch_size=3200, lr=1.0) == dataclasses.replace(train(), batch_size=3200, lr=1.0)
+    epochs, patience = (3, 2) if name == "comment" else (5, 3)
+    assert train(batch_size=200) == dataclasses.replace(Config().train, epochs=epochs, patience=patience)
+
+
 def test_the_rate_scales_with_the_batch_warms_up_and_decays():
     settings = {"batch_size": 3200, "lr": 1.0, "warmup_steps": 3, "schedule": "cosine", "epochs": 2}
     rates = [

@@ -13,7 +13,7 @@ from typing import Any, Literal
 import yaml
 
 from tncn_dist.config import own_settings
-from tncn_dist.config.fields import RULE_PAIRS, RULES, Config, Switch, features_read, parse_hops
+from tncn_dist.config.fields import RULE_PAIRS, RULES, Config, Switch, TrainConfig, features_read, parse_hops
 from tncn_dist.config.user_models import ModelError, checked_name, class_of, given_name
 from tncn_dist.errors import UserError
 
@@ -118,18 +118,30 @@ def stated_settings(
     """What the files and the settings say, without defaults.
 
     A file's `for_model` section holds settings for one model only: the one that they name, or else `model`.
+    Those under a model's `large_batch` apply only if the batch is larger than the paper's.
     """
     contents = [_read_yaml(file) for file in files]
     sections = [content.pop("for_model", None) or {} for content in contents]
     *layers, given = (_typed(_from_the_user(stated)) for stated in (*contents, settings))
     name = next((s["model.name"] for s in (given, *reversed(layers)) if "model.name" in s), model)
     merged: dict[str, Any] = {}
+    with_recipes: dict[str, Any] = {}
     for layer, section in zip(layers, sections, strict=True):
         if not isinstance(section, dict) or not all(isinstance(part, dict) for part in section.values()):
             raise UserError("for_model must map a model's name to its settings")
-        by_model = {checked_name("for_model", key): _typed(s) for key, s in section.items()}
-        merged |= layer | by_model.get(name, {})
-    return merged | given
+        by_model = {checked_name("for_model", key): _with_recipe_apart(s) for key, s in section.items()}
+        usual, recipe = by_model.get(name, ({}, {}))
+        merged |= layer | usual
+        with_recipes |= layer | usual | recipe
+    is_large = (merged | given).get("train.batch_size", 0) > TrainConfig.batch_size
+    return (with_recipes if is_large else merged) | given
+
+
+def _with_recipe_apart(section: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    recipe = section.get("large_batch") or {}
+    if not isinstance(recipe, dict):
+        raise UserError("large_batch must hold settings")
+    return _typed({key: value for key, value in section.items() if key != "large_batch"}), _typed(recipe)
 
 
 def _from_the_user(settings: Mapping[str, Any]) -> dict[str, Any]:
