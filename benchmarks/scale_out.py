@@ -85,11 +85,11 @@ def host_seconds(data: str, config: Config, rounds: int) -> dict[str, float]:
         with (
             mock.patch.object(Monitor, "_meet", return_value=(False, False, 2**31)),
             mock.patch.object(Monitor, "_show"),
+            mock.patch.object(type(manifest), "split", lambda _, phase: spans[phase]),
         ):
-            with mock.patch.object(type(manifest), "split", lambda _, phase: spans[phase]):
-                for phase, span in spans.items():
-                    passes = [cpu_seconds(partial(one_pass, phase)) for _ in range(5 * rounds)]
-                    seconds[phase] = statistics.median(passes) / len(span)
+            for phase, span in spans.items():
+                passes = [cpu_seconds(partial(one_pass, phase)) for _ in range(5 * rounds)]
+                seconds[phase] = statistics.median(passes) / len(span)
         monitor = Monitor(replica, Position(), DirectChannel())
         meetings = [cpu_seconds(lambda: list(monitor.watch(iter(()), 1, 1, None))) for _ in range(5 * rounds)]
     return seconds | {"meeting": statistics.median(meetings)}
@@ -97,7 +97,7 @@ def host_seconds(data: str, config: Config, rounds: int) -> dict[str, float]:
 
 def divided(data: str, model: str, rounds: int) -> dict[str, dict[str, float]]:
     """CPU seconds of the static step alone and as one of eight, whose collectives are copies."""
-    steps: dict[int, dict[str, Callable[[], object]]] = {}
+    steps: dict[int, dict[str, Callable[[], float]]] = {}
     for workers in (1, WORKERS):
         group = Group(CPU, 0, workers)
         replica = Replica(data, recipe(model, DIVIDED_BATCH), group)
@@ -114,9 +114,9 @@ def divided(data: str, model: str, rounds: int) -> dict[str, dict[str, float]]:
     found = {}
     for phase in ("train", "eval"):
         times = [[steps[workers][phase]() for workers in steps] for _ in range(1 + rounds)][1:]
-        one, of_eight = (statistics.median(column) for column in zip(*times, strict=True))  # type: ignore[type-var]
+        one, of_eight = (statistics.median(column) for column in zip(*times, strict=True))
         found[phase] = {"one": one, "of_eight": of_eight}
-    return found  # type: ignore[return-value]
+    return found
 
 
 def _from_same_state(replica: Replica, step: Callable[[], object]) -> float:
@@ -181,7 +181,7 @@ def measure(data: str, model: str, rounds: int) -> dict[str, Any]:
 
 
 def table(results: dict[str, Any]) -> Iterator[str]:
-    yield "| Model | GPUs | Step | Events | Kernels | GFLOP | MB moved | MB exchanged | ms a step | s a pass |"
+    yield "| Model | GPUs | Step | Events | Kernels | GFLOP | MB moved | MB sent | ms a step | s a pass |"
     yield f"|{' --- |' * 10}"
     for (model, figures), phase in itertools.product(results.items(), ("train", "val")):
         for gpus, projection in figures["projection"].items():

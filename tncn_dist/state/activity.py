@@ -42,7 +42,7 @@ class Activity(NamedTuple):
 
 
 def decayed_sums(values: Tensor, decay: Tensor) -> Tensor:
-    """Solve sum[i] = values[i] + decay[i] * sum[i - 1] along the first dimension. Both inputs are overwritten.
+    """Solve sum[i] = values[i] + decay[i] * sum[i - 1] along the first dimension, overwriting both.
 
     This is Brent and Kung's scan: sums over 2, 4, 8... entries go up a tree, and then fill its gaps on the
     way down. Unlike a cumulative sum on CUDA it adds in a fixed order, so every worker gets the same bits.
