@@ -4,6 +4,7 @@ host_ms            CPU time of one worker's host for a training step, reading an
 train_speedup      CPU time of the static step on one worker, over that on one worker of eight
 eval_speedup       the same for evaluation
 projected_speedup  an epoch of Comment with validation, one GPU over eight: a projection, see gpu_model.py
+saving_seconds     what worker 0 adds to such an epoch by writing its two snapshots, at this disk's speed
 """
 
 import argparse
@@ -12,6 +13,7 @@ import itertools
 import json
 import statistics
 import sys
+import tempfile
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -27,6 +29,7 @@ from benchmarks.gpu_model import LAUNCH_SECONDS, UPLOAD_BYTES, Cost
 from tncn_dist.config.fields import Config
 from tncn_dist.config.loading import CONFIGS, load_config
 from tncn_dist.data.shards import Shards
+from tncn_dist.data.storage import Folder
 from tncn_dist.engine import loop
 from tncn_dist.engine.evaluation import Evaluator
 from tncn_dist.engine.group import Group
@@ -36,6 +39,7 @@ from tncn_dist.engine.position import Position
 from tncn_dist.engine.replica import Replica, tune_process
 from tncn_dist.engine.training import StaticTrainer
 from tncn_dist.errors import exit_status_of
+from tncn_dist.runs import tensor_file
 
 WORKERS, HOST_BATCH, DIVIDED_BATCH = 8, 25_600, 12_800
 #: TGB's Comment.
@@ -135,8 +139,9 @@ def projected(data: str, model: str, workers: int, host: dict[str, float]) -> di
     shards.info = dataclasses.replace(
         shards.info, num_nodes=NODES, max_dst=NODES - 1, train_events=TRAIN_EVENTS
     )
-    with mock.patch("tncn_dist.engine.replica.Shards", return_value=shards):
-        replica = Replica(data, recipe(model), group)
+    spans = {"train": range(TRAIN_EVENTS), "val": range(VAL_EVENTS), "test": range(VAL_EVENTS)}
+    with mock.patch.object(type(shards.manifest), "split", lambda _, name: spans[name]):
+        replica = Replica(shards, recipe(model), group)
     trainer, scoring = replica.trainer, replica.scoring
     assert isinstance(trainer, StaticTrainer) and scoring is not None
     phases = {"train": (trainer, TRAIN_EVENTS), "val": (scoring, VAL_EVENTS)}
@@ -159,10 +164,23 @@ def projected(data: str, model: str, workers: int, host: dict[str, float]) -> di
     return found
 
 
+def beside_the_steps(data: str, model: str) -> dict[str, float]:
+    """Seconds a byte to save a snapshot here, and an event to work out which later pairs are new."""
+    replica = Replica(data, recipe(model), Group(CPU), for_training=False)
+    with tempfile.TemporaryDirectory() as folder:
+        started, state = time.perf_counter(), replica.snapshot()
+        tensor_file.write(Folder.at(folder), "snapshot", state, {})
+        saving = (time.perf_counter() - started) / sum(tensor.nbytes for tensor in state.values())
+    novelty = cpu_seconds(lambda: replica.training.familiar) / replica.shards.manifest.num_events
+    return {"saving": saving, "novelty": novelty}
+
+
 def measure(data: str, model: str, rounds: int) -> dict[str, Any]:
     host = host_seconds(data, recipe(model, HOST_BATCH), rounds)
     shares = divided(data, model, rounds)
     one, eight = (projected(data, model, workers, host) for workers in (1, WORKERS))
+    beside = beside_the_steps(data, model)
+    saving = 2 * eight["snapshot_bytes"] * beside["saving"]  # before validation, and after a best epoch's
     # A meeting's share of a step is that of a second.
     host_ms = {
         phase: 1e3 * (host[phase] * HOST_BATCH + CUDA_CALLS * LAUNCH_SECONDS)
@@ -175,6 +193,9 @@ def measure(data: str, model: str, rounds: int) -> dict[str, Any]:
         **{f"{phase}_speedup": times["one"] / times["of_eight"] for phase, times in shares.items()},
         "projected_speedup": one["epoch_seconds"] / eight["epoch_seconds"],
         "projected_epoch_seconds": eight["epoch_seconds"],
+        "saving_seconds": saving,
+        "projected_speedup_with_saving": (one["epoch_seconds"] + saving) / (eight["epoch_seconds"] + saving),
+        "once_a_run_seconds": beside["novelty"] * (TRAIN_EVENTS + 2 * VAL_EVENTS),
         "cpu_seconds": shares,
         "projection": {"1": one, str(WORKERS): eight},
     }

@@ -53,6 +53,7 @@ class Group:
         self.bytes = 0  #: Size of the collectives' results, summed.
         self._seconds = 0.0
         self._cuda_spans: list[tuple[torch.cuda.Event, torch.cuda.Event]] = []
+        self.timeout = math.inf  #: Seconds after which `wait_for` gives up.
         self._muted = False
         self._gathering: dist.Work | None = None
         _groups[id(self)] = self
@@ -82,6 +83,23 @@ class Group:
             self._seconds += start.elapsed_time(end) / 1000
         self._cuda_spans.clear()
         return self._seconds
+
+    def wait_for(self, event: torch.cuda.Event | None = None) -> None:
+        """Wait until a GPU has reached the event, or has done all that it was given.
+
+        Call this before anything else that waits for a replay. PyTorch's watchdog does not see the
+        collectives inside a CUDA graph, so any other wait for a hung peer would never end.
+        """
+        if event is None and self.device.type == "cuda":
+            event = self._cuda_mark()
+        deadline = time.monotonic() + self.timeout
+        while event is not None and not event.query():
+            if time.monotonic() > deadline:
+                raise PeerError(
+                    f"worker {self.rank} lost a peer, which died or hung: "
+                    f"its GPU has not finished a step in {self.timeout:g} s"
+                )
+            time.sleep(1e-3)
 
     def share(self, count: int) -> slice:
         """This worker's part of `count` items. The last workers' parts may be shorter, or empty."""

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
@@ -11,7 +10,7 @@ import torch
 from torch import Tensor
 
 from tncn_dist.data.events import Events
-from tncn_dist.engine.group import Group, PeerError
+from tncn_dist.engine.group import Group
 from tncn_dist.state.batch import Batch, Visibility
 
 Field = tuple[tuple[int, ...], torch.dtype]
@@ -23,10 +22,8 @@ ALIGNMENT = 256
 class Inputs:
     """A batch of at most `size` events and further named tensors, all views of one buffer on the device."""
 
-    def __init__(
-        self, group: Group, size: int, edge_dim: int, blank: int, timeout: float, **more: Field
-    ) -> None:
-        self.group, self.size, self.blank, self.timeout = group, size, blank, timeout
+    def __init__(self, group: Group, size: int, edge_dim: int, blank: int, **more: Field) -> None:
+        self.group, self.size, self.blank = group, size, blank
         self.fields: dict[str, Field] = {
             **dict.fromkeys(("index", "src", "dst", "t"), ((size,), torch.int64)),
             "features": ((size, edge_dim), torch.float32),
@@ -65,7 +62,7 @@ class Inputs:
         """Put in the events, padded to the full size. The caller writes the further fields."""
         host, arrays, copied = next(self._staging)
         if copied is not None:
-            self._await(copied)
+            self.group.wait_for(copied)  # only while the device has AHEAD steps to do, so it never idles
         count = len(events)
         padding = {
             "index": events.index[-1],
@@ -81,20 +78,6 @@ class Inputs:
             self.buffer.copy_(host, non_blocking=True)
         if copied is not None:
             copied.record()
-
-    def _await(self, copied: torch.cuda.Event) -> None:
-        """This waits only while the device has AHEAD steps to do, so it never leaves the device idle.
-
-        It is also what finds a hang: PyTorch's watchdog does not see the collectives inside a CUDA graph.
-        """
-        deadline = time.monotonic() + self.timeout
-        while not copied.query():
-            if time.monotonic() > deadline:
-                raise PeerError(
-                    f"worker {self.group.rank} lost a peer, which died or hung: "
-                    f"its GPU has not finished a step in {self.timeout:g} s"
-                )
-            time.sleep(2e-4)
 
     def _views(self, buffer: Tensor) -> dict[str, Tensor]:
         return {

@@ -86,6 +86,7 @@ class StaticProgram:
             cause = self._build(backup) if self._replay is None else None
             if cause is None and self._replay is not None:
                 results = self._replay()
+                self.group.wait_for()
                 differing = backup.first_difference(changes, self.forms.tolerance)
                 if not all(map(self._is_close, results, expected)):
                     differing = "its results"

@@ -77,7 +77,7 @@ class Replica:
             config = with_settings(config, {"train.epochs": 1, "train.batch_size": RULE_BATCH})
         if group.device.type == "cuda":
             torch.set_float32_matmul_precision("high" if config.engine.precision == "tf32" else "highest")
-        self.config, self.group = config, group
+        self.config, self.group, group.timeout = config, group, config.faults.timeout_seconds
         self.shards = data if isinstance(data, Shards) else Shards(data, config.model)
         self.shards.check_present()
         self.training = TrainingSplit(self.shards, config.train.holdout)

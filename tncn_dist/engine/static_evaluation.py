@@ -56,7 +56,6 @@ class ScoringProgram:
             self.batches * size,
             model.info.edge_dim,
             model.info.num_nodes,
-            config.faults.timeout_seconds,
             negatives=((rows, stored), torch.int32),
             groups=((rows, 1 + len(GROUPS)), torch.bool),
         )

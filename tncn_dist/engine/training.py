@@ -140,7 +140,6 @@ class StaticTrainer(Trainer):
             min(config.train.batch_size, info.train_events),
             info.edge_dim,
             info.num_nodes,
-            config.faults.timeout_seconds,
             salts=((len(Salts._fields),), torch.int64),
             scalars=((2,), torch.float32),
         )
