@@ -2,14 +2,14 @@
 
 from typing import TYPE_CHECKING, Any
 
-from tncn_dist.api import evaluate, load, prepare, train
+from tncn_dist.api import check, evaluate, load, prepare, train
 from tncn_dist.errors import TncnError, UserError
 from tncn_dist.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from tncn_dist.predict.predictor import Predictor
 
-__all__ = ["Predictor", "TncnError", "UserError", "evaluate", "load", "prepare", "train"]
+__all__ = ["Predictor", "TncnError", "UserError", "check", "evaluate", "load", "prepare", "train"]
 
 
 def __getattr__(name: str) -> Any:

@@ -11,6 +11,8 @@ if TYPE_CHECKING:
     from tncn_dist.predict.predictor import Predictor
 
 Location = str | os.PathLike[str]
+#: A shipped model's name, a subclass of `tncn_dist.nn.LinkModel`, or such a class as `package.module:Class`.
+Model = str | type
 
 
 def prepare(
@@ -62,6 +64,7 @@ def train(
     *,
     dataset: str | None = None,
     tgb_root: Location | None = None,
+    model: Model | None = None,
     config: Location | None = None,
     settings: Mapping[str, Any] | None = None,
     seeds: Sequence[int] | None = None,
@@ -87,7 +90,7 @@ def train(
 
     resources = launch.resources_of(workers, gpus, threads, wait)
     seeds = None if seeds is None else checked_seeds(seeds)
-    plan = make_plan(data, out, dataset, config, settings or {}, seeds, resume, init_from)
+    plan = make_plan(data, out, dataset, config, _with_model(settings, model), seeds, resume, init_from)
     launch.check_extras(plan.config, resources)
     for record in plan.notes:
         Display(quiet).show(record)
@@ -106,6 +109,7 @@ def evaluate(
     run: Location,
     *,
     data: Location | None = None,
+    model: Model | None = None,
     events: Any = None,
     all_nodes: bool = False,
     queries: int | str | None = None,
@@ -122,6 +126,7 @@ def evaluate(
 
     Args:
         data: The run's shards if they have moved, or those of a longer stream.
+        model: The run's model again, if it is a class of your own.
         events: A file or table of newer events. `options` are the flags for reading it.
         all_nodes: Also rank among all nodes, beside the untrained rules, and store that with the run. It
             asks about a sample of `queries` events a split (2,000, or "all"), drawn with `query_seed`.
@@ -132,7 +137,7 @@ def evaluate(
 
     resources = launch.resources_of(workers, gpus, threads, wait)
     sample = evaluation.sample_of(all_nodes, queries, query_seed)
-    request = evaluation.Request(data, events, options, settings or {}, sample)
+    request = evaluation.Request(data, events, options, _with_model(settings, model), sample)
     figures = evaluation.evaluate(run, request, resources, Display(quiet))
     return figures | {"baselines": figures.get("baselines") or known_baselines(run, figures)}
 
@@ -144,3 +149,30 @@ def load(run: Location, *, device: str = "cpu") -> Predictor:
     from tncn_dist.runs.folder import RUN
 
     return Predictor(input_folder(run, RUN).uri, device)
+
+
+def check(
+    model: Model,
+    *,
+    data: Location | None = None,
+    config: Location | None = None,
+    settings: Mapping[str, Any] | None = None,
+    quiet: bool = False,
+) -> dict[str, str]:
+    """Check a model for pair purity, leaks, worker agreement and more, on a small made-up stream.
+
+    Returns each check's outcome, or raises a `UserError` that names all failures. The stream has as many
+    features as the shards `data`.
+    """
+    from tncn_dist.config.loading import load_config
+    from tncn_dist.conformance.run import check_model
+    from tncn_dist.data.manifest import MANIFEST, Manifest
+    from tncn_dist.driver.paths import input_folder
+
+    loaded = load_config([config] if config else [], _with_model(settings, model))
+    manifest = None if data is None else Manifest.load(input_folder(data, MANIFEST))
+    return check_model(loaded, manifest, (lambda line: None) if quiet else print)
+
+
+def _with_model(settings: Mapping[str, Any] | None, model: Model | None) -> Mapping[str, Any]:
+    return {**(settings or {}), **({} if model is None else {"model.name": model})}

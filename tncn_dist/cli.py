@@ -16,7 +16,10 @@ from tncn_dist.runs.display import result_lines
 
 #: Flags that are short for a config key.
 SHORT_FOR = {
-    "model": ("model.name", "tncn, tncn-plus, tgn, edgebank or recency"),
+    "model": (
+        "model.name",
+        "tncn, tncn-plus, tgn, jodie, dyrep, edgebank, recency, or your package.module:Class",
+    ),
     "cn_hops": ("model.cn_hops", "common neighbours: 1, 0-1, 0-2, or pairs such as '0,1 1,3'"),
     "protocol": ("protocol", "official or ns"),
     "epochs": ("train.epochs", "most epochs"),
@@ -57,6 +60,7 @@ def build_parser() -> Parser:
         ("evaluate", _evaluate_arguments, _evaluate, "score a run again, or on newer events"),
         ("predict", _predict_arguments, _predict, "score pairs, or list a source's likeliest destinations"),
         ("report", _report_arguments, _report, "write one HTML page about one or more runs"),
+        ("check", _check_arguments, _check, "test a model of your own for pair purity, leaks and more"),
         ("doctor", _doctor_arguments, _doctor, "check the workers, and time a short run on them"),
     ):
         command = commands.add_parser(name, help=purpose, description=purpose)
@@ -147,6 +151,7 @@ def _evaluate_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--query-seed", type=int, metavar="N", help="seed of that sample (default: 0)")
     parser.add_argument("--json", action="store_true", help="print all figures as JSON")
     add_resource_arguments(parser)
+    parser.add_argument("--model", metavar="MODULE:CLASS", help="the run's model again, if it is your own")
     add_setting_arguments(parser, ["protocol"])
     flags.add_arguments(parser)
 
@@ -200,6 +205,17 @@ def _predict(args: argparse.Namespace) -> None:
     else:
         table = model.top_k(args.source, args.top_k, at=args.at, unknown=args.unknown)
     output.write(table, args.out)
+
+
+def _check_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--model", required=True, help="package.module:Class, or a shipped model")
+    parser.add_argument("--data", metavar="SHARDS", help="check it with as many features as these have")
+    parser.add_argument("--config", metavar="FILE", help="a YAML file of settings")
+    add_setting_arguments(parser, [])
+
+
+def _check(args: argparse.Namespace) -> None:
+    tncn_dist.check(args.model, data=args.data, config=args.config, settings=parse_assignments(args.set))
 
 
 def _report_arguments(parser: argparse.ArgumentParser) -> None:

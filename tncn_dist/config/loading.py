@@ -13,8 +13,17 @@ from typing import Any, Literal
 import yaml
 
 from tncn_dist.config import own_settings
-from tncn_dist.config.fields import RULE_PAIRS, RULES, Config, Switch, TrainConfig, features_read, parse_hops
-from tncn_dist.config.user_models import ModelError, checked_name, class_of, given_name
+from tncn_dist.config.fields import (
+    MODEL_NAMES,
+    RULE_PAIRS,
+    RULES,
+    Config,
+    Switch,
+    TrainConfig,
+    features_read,
+    parse_hops,
+)
+from tncn_dist.config.user_models import ModelError, checked_name, class_of, given_name, named_again
 from tncn_dist.errors import UserError
 
 _PACKAGE = Path(__file__).resolve().parents[1]
@@ -159,6 +168,16 @@ def with_settings(config: Config, settings: Mapping[str, Any]) -> Config:
     if changes.get("model.name", config.model.name) != config.model.name:
         kept = {key: value for key, value in kept.items() if not key.startswith(own_settings.PREFIX)}
     return config_from_dict(kept | changes)
+
+
+def reopened(stored: Config, settings: Mapping[str, Any]) -> Config:
+    """A stored run's config with the user's settings. A class of the user's has to be named among them."""
+    stated = flatten(settings)
+    name = stated.get("model.name", stored.model.name)
+    if not (stored.model.name in MODEL_NAMES and name in MODEL_NAMES):
+        stored = named_again(stored, stated.pop("model.name", None))
+    own_settings.refuse_idle(stated.get("model.name", stored.model.name), stated)
+    return with_settings(stored, stated)
 
 
 def config_path(file: str | os.PathLike[str]) -> Path:

@@ -2,8 +2,11 @@
 
 import dataclasses
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+
+from tncn_dist.errors import UserError
 
 TICKS_PER_SECOND = {"ms": 1e3, "us": 1e6, "ns": 1e9}
 
@@ -63,6 +66,32 @@ class StreamInfo:
     edge_mean: tuple[float, ...]
     edge_std: tuple[float, ...]
     inherited: Scales | None = None
+    num_sources: int | None = None  #: In a bipartite stream, the sources are the first this many nodes.
+    origin: int = 0  #: What `History` subtracts from the times of `TemporalData`: the first event's.
+
+    @classmethod
+    def of(cls, train: Any, num_nodes: int, *, node_dim: int = 0, time_unit: str = "s") -> "StreamInfo":
+        """From the training split as PyG's `TemporalData`. `num_nodes` counts the later splits' nodes too."""
+        if not len(train.t):
+            raise UserError("the training split has no events")
+        if time_unit not in ("s", *TICKS_PER_SECOND):
+            raise UserError(f"time_unit is {time_unit!r}: choose from s, {', '.join(TICKS_PER_SECOND)}")
+        events, first, message = len(train.t), int(train.t.min()), getattr(train, "msg", None)
+        features = np.zeros((events, 0)) if message is None else message.detach().float().cpu().numpy()
+        features = features.reshape(events, features.size // events)
+        return cls(
+            num_nodes=int(num_nodes),
+            edge_dim=features.shape[1],
+            node_dim=node_dim,
+            min_dst=0,
+            max_dst=int(num_nodes) - 1,
+            train_events=events,
+            train_span=int(train.t.max()) - first,
+            time_unit=time_unit,
+            edge_mean=tuple(features.mean(0, np.float64).tolist()),
+            edge_std=tuple(features.std(0, np.float64).tolist()),
+            origin=first,
+        )
 
     def with_scales(self, scales: Scales) -> "StreamInfo":
         return dataclasses.replace(

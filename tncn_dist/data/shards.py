@@ -36,6 +36,7 @@ def stream_info(
         time_unit=manifest.time_unit,
         edge_mean=tuple(manifest.edge_mean[:edge_dim]),
         edge_std=tuple(manifest.edge_std[:edge_dim]),
+        num_sources=manifest.num_sources,
     )
     return info if scales is None else info.with_scales(scales)
 

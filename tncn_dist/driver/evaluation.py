@@ -10,7 +10,7 @@ from typing import Any
 from data_prep.edgelist.model_times import format_time
 from data_prep.edgelist.options import ReadOptions, read_options
 from tncn_dist.config.fields import Config, Resources
-from tncn_dist.config.loading import with_settings
+from tncn_dist.config.loading import reopened
 from tncn_dist.data.manifest import MANIFEST, Manifest
 from tncn_dist.data.shards import Shards
 from tncn_dist.data.storage import Folder, PathLike
@@ -109,7 +109,7 @@ def _keep_ranking(earlier: Earlier, job: Job, figures: Mapping[str, Any], say: L
 
 
 def _config(stored: StoredRun, settings: Mapping[str, Any]) -> Config:
-    config = with_settings(stored.config, {"eval.test": True, **settings, "engine.strategy": "ddp"})
+    config = reopened(stored.config, {"eval.test": True, **settings, "engine.strategy": "ddp"})
     if fixed := [key for key in stored.differences(config) if not key.startswith(EVALUATION_KEYS)]:
         raise UserError(
             f"{fixed[0]} is fixed by training: evaluation can change `protocol` and the `eval.`, `engine.` "

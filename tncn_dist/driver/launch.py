@@ -17,6 +17,7 @@ from tncn_dist.engine.group import Group
 from tncn_dist.engine.messages import DirectChannel, Listener, Task
 from tncn_dist.engine.replica import tune_process
 from tncn_dist.errors import UserError
+from tncn_dist.model.build import model_class
 from tncn_dist.model.fast import sparse_backend
 from tncn_dist.runs.display import Display
 from tncn_dist.runs.folder import Job
@@ -33,6 +34,7 @@ def resources_of(workers: int, gpus: int, threads: int, wait: float) -> Resource
 
 def check_extras(config: Config, resources: Resources) -> None:
     """Refuse now what the workers would refuse after their start."""
+    model_class(config.model.name)
     if config.model.cn_backend == "torch-sparse":
         sparse_backend.require()
     if config.engine.strategy == "deepspeed" and config.model.name not in RULES:

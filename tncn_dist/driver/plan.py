@@ -3,6 +3,7 @@
 import dataclasses
 import operator
 import os
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,13 +11,16 @@ from typing import Any
 from tncn_dist.config.fields import Config
 from tncn_dist.config.loading import (
     CONFIGS,
+    KEYS,
     config_path,
     dataset_name,
     flatten,
     load_config,
+    reopened,
     stated_settings,
     with_settings,
 )
+from tncn_dist.conformance.run import try_model
 from tncn_dist.data.home import shards_folder
 from tncn_dist.data.manifest import MANIFEST, Manifest
 from tncn_dist.data.storage import Folder, PathLike
@@ -76,7 +80,7 @@ def make_plan(
         config = _resumed_config(stored.config, config_file, settings)
         notes = _kept_settings(config, files, settings)
     config = _with_absolute_paths(config)
-    run = run or paths.fresh_run_folder(name or config.model.name)
+    run = run or paths.fresh_run_folder(name or re.split("[:.]", config.model.name)[-1])
 
     if data is None and stored is not None and name is None:
         data = stored.data
@@ -98,7 +102,7 @@ def make_plan(
     start = None if earlier is None else warm_start.begin(earlier, config, shards)
     if stored is not None:
         start = warm_start.resumed(resumption.stored_runs(run, seeds), shards, init_from)
-    return Plan(shards, run, config, None, notes, start)
+    return Plan(shards, run, config, None, [*notes, *try_model(config, manifest)], start)
 
 
 def _resumed_config(stored: Config, config_file: PathLike | None, settings: Mapping[str, Any]) -> Config:
@@ -107,7 +111,7 @@ def _resumed_config(stored: Config, config_file: PathLike | None, settings: Mapp
     A shipped config is a set of defaults, which a later release may change, so it states nothing.
     """
     files = [config_file] if config_file and not _is_shipped(config_file) else []
-    return with_settings(stored, stated_settings(files, settings, stored.model.name))
+    return reopened(stored, stated_settings(files, settings, stored.model.name))
 
 
 def _is_shipped(config_file: PathLike) -> bool:
@@ -119,7 +123,8 @@ def _is_shipped(config_file: PathLike) -> bool:
 def _kept_settings(config: Config, files: Sequence[PathLike], settings: Mapping[str, Any]) -> list[Record]:
     """Says where a resumed run departs from the files that the command names."""
     own, stated = flatten(dataclasses.asdict(config)), stated_settings(files, settings, config.model.name)
-    kept = [f"{key}={own[key]}" for key in stated if own[key] != stated[key] and "deepspeed" not in key]
+    typed = [key for key in stated if key in KEYS and key != "model.name" and "deepspeed" not in key]
+    kept = [f"{key}={own[key]}" for key in typed if own[key] != stated[key]]
     return [note(f"the run keeps its own settings: {' '.join(kept)}")] if kept else []
 
 

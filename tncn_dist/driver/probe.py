@@ -6,6 +6,7 @@ import torch
 from torch import nn
 
 from tncn_dist.config.fields import Config, Resources
+from tncn_dist.conformance.run import try_model
 from tncn_dist.data.events import StreamInfo
 from tncn_dist.data.manifest import Manifest
 from tncn_dist.data.shards import stream_info
@@ -34,6 +35,8 @@ def get_ready(plan: Plan, resources: Resources, tgb_root: PathLike | None, displ
         if not dataset.edges.exists() and (info := dataset.published_info(plan.config.model)):
             is_checked = check_room(found, plan.config, info, display)
         prepare_dataset(plan.to_prepare, plan.data, tgb_root, display)
+        for record in try_model(plan.config, Manifest.load(plan.data)):
+            display.show(record)
     if found and not is_checked:
         check_room(found, plan.config, stream_info(Manifest.load(plan.data), plan.config.model), display)
 

@@ -17,6 +17,12 @@ def uniform_negatives(info: StreamInfo, dst: Tensor, event: Tensor, count: int, 
     return drawn + (drawn >= dst.unsqueeze(1))
 
 
+def random_sources(info: StreamInfo, event: Tensor, count: int, salt: keyed.Salt) -> Tensor:
+    """[n, count] sources, keyed by event, and independent of the destinations that have the same salt."""
+    counters = torch.arange(count, device=event.device).add(event.unsqueeze(1), alpha=count)
+    return keyed.draw(salt, -1 - counters) % (info.num_sources or info.num_nodes)
+
+
 def with_positive(dst: Tensor, negatives: Tensor) -> tuple[Tensor, Tensor]:
     """Candidates [n, 1 + C] with the true one first and in place of each -1, and which negatives are real."""
     real, dst = negatives >= 0, dst.unsqueeze(1)

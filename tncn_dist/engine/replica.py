@@ -4,6 +4,7 @@ import ctypes
 import platform
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -94,7 +95,9 @@ class Replica:
         if static_phases(config, self.model, group.device)[1]:  # first, since it may move the tables
             self.scoring = ScoringProgram(config, self.model, self.history, self.training, group, forms)
         self.trainer: Trainer | None = None
-        if for_training and any(weight.requires_grad for weight in self.model.parameters()):
+        if not any(weight.requires_grad for weight in self.model.parameters()):
+            self.config = replace(config, train=replace(config.train, epochs=1))  # there is nothing to learn
+        elif for_training:
             self.trainer = new_trainer(config, self.model, self.history, group, forms)
 
     def evaluator(self, split: str) -> Evaluator:

@@ -11,13 +11,13 @@ from tncn_dist.data.events import Events
 from tncn_dist.engine.group import Group
 from tncn_dist.engine.inputs import Inputs
 from tncn_dist.engine.loss import log_weights, summed_loss
-from tncn_dist.engine.negatives import uniform_negatives, with_positive
+from tncn_dist.engine.negatives import random_sources, uniform_negatives, with_positive
 from tncn_dist.engine.optimizer import FlatAdam, Optimizer, learning_rate
 from tncn_dist.engine.program import Forms, StaticProgram
 from tncn_dist.model.protocol import LinkModel
 from tncn_dist.runs.tensor_file import prefixed
 from tncn_dist.state import keyed
-from tncn_dist.state.batch import Batch, Visibility
+from tncn_dist.state.batch import Batch, Query, Visibility
 from tncn_dist.state.history import History
 from tncn_dist.state.partners import PartnerSample
 from tncn_dist.state.table import Table
@@ -43,6 +43,16 @@ def training_tables(config: Config, model: LinkModel) -> dict[str, Table]:
     if config.train.historical_negatives:
         return {**tables, "partners": PartnerSample(model.info.num_nodes, config.train.historical_lag)}
     return tables
+
+
+def _pair_by_pair(query: Query, sources: Tensor) -> Query:
+    """A row for each candidate, with its own one of `sources` [b, C]."""
+    t, cutoff = (
+        None if column is None else column.unsqueeze(1).expand_as(sources).flatten()
+        for column in (query.t, query.cutoff)
+    )
+    assert t is not None
+    return Query(sources.view(-1), query.candidates.view(-1, 1), t, cutoff)
 
 
 class Trainer:
@@ -93,8 +103,12 @@ class Trainer:
             negatives = torch.cat([negatives, past], 1)
             weights = log_weights(train, partners) if train.rank_among and train.loss == "softmax" else None
         candidates, real = with_positive(dst, negatives)
+        query = batch.query(candidates, mine)
+        if train.random_sources:
+            others = random_sources(self.model.info, event, train.uniform_negatives, salts.uniform)
+            query = _pair_by_pair(query, torch.cat([src.unsqueeze(1), others], 1))
         with self.model.autocast(self.group.device):
-            logits = self.model(self.history, batch.query(candidates, mine), noise).float()
+            logits = self.model(self.history, query, noise).float().reshape(candidates.shape)
             extra = self.model.extra_loss(self.history, batch, mine, noise)
         counted = src != batch.blank if batch.fixed_shapes else None
         loss = summed_loss(train, logits if weights is None else logits + weights, real, counted)

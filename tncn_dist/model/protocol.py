@@ -1,5 +1,6 @@
 """What the engine asks of a model (docs/extending.md)."""
 
+from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any, ClassVar
@@ -27,6 +28,8 @@ class LinkModel(nn.Module):
 
     #: A dataclass of the model's settings. The constructor gets an instance of it.
     Settings: ClassVar[Any] = None
+    #: Config keys under `train.` and `model.`, with the values that the model has unless the user says else.
+    defaults: ClassVar[Mapping[str, Any]] = {}
     #: Whether the model and its tables can run in a static step, which a GPU replays as a CUDA graph: no
     #: shape depends on a value, and no value is read on the host. The blank node then pads batches.
     static = False
@@ -45,6 +48,12 @@ class LinkModel(nn.Module):
     def forward(self, history: History, query: Query, noise: Noise | None = None) -> Tensor:
         """Logits [b, C]. `noise` is given in training only, and is the one allowed source of randomness."""
         raise NotImplementedError
+
+    def __call__(self, history: History, query: Query, noise: Noise | None = None) -> Tensor:
+        """A training loop of the user's own gets fresh noise. Without any, a memory would not learn."""
+        if noise is None and self.training and torch.is_grad_enabled():
+            noise = Noise.fresh()
+        return super().__call__(history, query, noise)
 
     def training_tables(self) -> dict[str, Table]:
         """Further tables that only training reads."""
@@ -81,10 +90,13 @@ class LinkModel(nn.Module):
         """
         return None
 
-    def new_history(self, device: torch.device | str = "cpu", training: bool = False) -> History:
-        """Empty tables; with `training`, also those that only training reads."""
+    def new_history(self, device: torch.device | str | None = None, training: bool | None = None) -> History:
+        """Empty tables; with `training`, also those that only training reads. Both default to the model's."""
+        if device is None:
+            device = next((t.device for t in (*self.parameters(), *self.buffers())), "cpu")
+        training = self.training if training is None else training
         with torch.device(device):
-            history = History(self.info.num_nodes, self.tables())
+            history = History(self.info.num_nodes, self.tables(), self.info)
             history.add_training_tables(self.training_tables() if training else {})
         return history
 

@@ -2,7 +2,9 @@
 
 from tncn_dist.model.common_neighbors import Hop
 from tncn_dist.model.signals import PairSignal
+from tncn_dist.model.signals.elph import SubgraphSketch
 from tncn_dist.model.signals.heuristics import Heuristic
+from tncn_dist.model.signals.pagerank import PageRank
 from tncn_dist.model.tncn import TNCN
 
 
@@ -13,4 +15,12 @@ class TGN(TNCN):
         return ()
 
     def new_statistics(self) -> PairSignal | None:
-        return None if self.settings.heuristic == "none" else Heuristic(self.settings.heuristic)
+        match self.settings.heuristic:
+            case "none":
+                return None
+            case "ppr":
+                return PageRank()
+            case "elph":
+                return SubgraphSketch()
+            case kind:
+                return Heuristic(kind)

@@ -18,6 +18,7 @@ docs/model.md lists where this differs from the authors' code. The engine runs t
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -26,6 +27,7 @@ from torch import Tensor, nn
 from tncn_dist.config.fields import ModelConfig, parse_hops
 from tncn_dist.data.events import StreamInfo
 from tncn_dist.model.common_neighbors import Block, CommonNeighbors, Hop, NodeWeights
+from tncn_dist.model.convolution import NeighborConv
 from tncn_dist.model.features import LARGE, Features
 from tncn_dist.model.protocol import LinkModel
 from tncn_dist.model.signals import PairSignal
@@ -149,12 +151,22 @@ class TNCN(LinkModel):
     settings: ModelConfig
     static = True
 
-    def __init__(self, info: StreamInfo, settings: ModelConfig | None = None) -> None:
+    def __init__(
+        self,
+        info: StreamInfo,
+        settings: ModelConfig | None = None,
+        conv: Callable[[int, int, int], nn.Module] | None = None,
+    ) -> None:
+        """`conv(node_dim, edge_dim, out_dim)` makes a convolution of PyG, which then is step 2."""
         super().__init__(info, settings)
         self.common_neighbors = CommonNeighbors(self.hops())
         self.encoder = Encoder(self.settings, info, self.new_time_encoding(), self.new_features())
         self.statistics = self.new_statistics()
         width = self.settings.embedding_dim
+        if conv is not None:
+            layer = conv(self.encoder.node_dim, self.encoder.edge_dim, width)
+            self.encoder.add_module("attention", NeighborConv(layer))
+            self.static = False  # many convolutions drop or add edges
         block_dims = [width if 0 in hop else self.encoder.node_dim for hop in self.common_neighbors.blocks]
         self.head = Head(width + getattr(self.statistics, "dim", 0), block_dims, self.settings.hidden_dim)
 

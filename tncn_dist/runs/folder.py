@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from tncn_dist.config.fields import Config
-from tncn_dist.config.loading import config_from_dict, flatten
+from tncn_dist.config.loading import config_from_dict, flatten, with_settings
 from tncn_dist.data.credentials import KEYRING
 from tncn_dist.data.events import StreamInfo
 from tncn_dist.data.manifest import Manifest
@@ -90,8 +90,13 @@ class StoredRun:
             raise UserError(f"{self.folder} was trained on other data: {before}, not {now}")
 
     def differences(self, config: Config) -> dict[str, tuple[Any, Any]]:
-        stored, given = (flatten(dataclasses.asdict(c)) for c in (self.config, config))
-        return {key: (stored[key], given[key]) for key in stored if stored[key] != given[key]}
+        own = self.config
+        if own.model.name == config.model.name:  # a setting that the class has gained since has its default
+            own = with_settings(own, {"model.name": config.model.name})
+        stored, given = (flatten(dataclasses.asdict(c)) for c in (own, config))
+        return {
+            key: (stored[key], given[key]) for key in stored if stored[key] != given.get(key, stored[key])
+        }
 
 
 def seed_folder(out: Folder, seed: int) -> Folder:

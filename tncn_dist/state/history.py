@@ -1,13 +1,15 @@
 """All that a model knows of the past."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor, nn
 
-from tncn_dist.data.events import Events
-from tncn_dist.state.batch import NOTHING_VISIBLE, Batch, Visibility
+from tncn_dist.data.events import Events, StreamInfo
+from tncn_dist.errors import UserError
+from tncn_dist.state import temporal_data
+from tncn_dist.state.batch import NOTHING_VISIBLE, Batch, Query, Visibility
 from tncn_dist.state.table import Table
 from tncn_dist.state.tensors import take, upload
 
@@ -22,8 +24,10 @@ class History(nn.Module):
 
     clock: Tensor  #: int64 [1], the time of the latest event.
 
-    def __init__(self, num_nodes: int, tables: Mapping[str, Table]) -> None:
+    def __init__(self, num_nodes: int, tables: Mapping[str, Table], info: StreamInfo | None = None) -> None:
+        """`info` is needed only to take PyG's `TemporalData`."""
         super().__init__()
+        self.info, self._added = info, 0
         self.blank = num_nodes  #: The node after the last. It fills empty slots, and never has a history.
         self.register_buffer("clock", torch.zeros(1, dtype=torch.int64))
         self.tables = dict(tables)
@@ -89,10 +93,24 @@ class History(nn.Module):
         self.clock.copy_(batch.t[-1:])
         self.batch = None
 
-    @torch.inference_mode()
-    def add(self, events: Events | Batch) -> None:
-        self.open(events)
-        self.commit()
+    def add(self, events: Any) -> None:
+        """Take in one batch: `Events`, a `Batch`, or PyG's `TemporalData` on any device."""
+        if isinstance(events, Events | Batch):
+            with torch.inference_mode():
+                self.open(events)
+                self.commit()
+        elif len(events.t):  # a user's tables may keep tensors that autograd meets later
+            self.open(temporal_data.as_batch(events, self._stream(), self.blank, self.clock, self._added))
+            self.commit()
+            self._added += len(events.t)
+
+    def query(self, src: Tensor, candidates: Tensor, t: Tensor) -> Query:
+        """Ask for `candidates` [b, C] of the sources [b], at times [b] as `TemporalData` has them."""
+        if candidates.dim() != 2 or not src.shape == t.shape == candidates.shape[:1]:
+            shapes = ", ".join(str(list(each.shape)) for each in (src, candidates, t))
+            raise UserError(f"src, candidates and t must have the shapes [b], [b, C] and [b], not {shapes}")
+        src, candidates = (temporal_data.node_numbers(n, self.blank, self.device) for n in (src, candidates))
+        return Query(src, candidates, temporal_data.ticks(t, self._stream(), self.clock))
 
     def grow(self, num_nodes: int) -> None:
         for table in self._all():
@@ -106,8 +124,20 @@ class History(nn.Module):
     def reset(self) -> None:
         """Forget the stream."""
         self.clock.zero_()
+        self._added = 0
         for table in self._all():
             table.reset()
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "History":
+        """Makes `to` move the training tables as well."""
+        for table in self.training_tables.values():
+            table._apply(fn, recurse)
+        return super()._apply(fn, recurse)
+
+    def _stream(self) -> StreamInfo:
+        if self.info is None:
+            raise UserError("this History knows no StreamInfo: make it with the model's new_history()")
+        return self.info
 
     def _all(self) -> list[Table]:
         return [*self.tables.values(), *self.training_tables.values()]

@@ -44,8 +44,9 @@ def count_equal(rows: Tensor, values: Tensor) -> Tensor:
 
 
 def digest(tensors: Iterable[Tensor]) -> Tensor:
-    """An int64 scalar that changes with any bit of tensors whose elements have 4 or 8 bytes."""
-    pieces = [t.detach().reshape(-1).view(torch.int32).split(1 << 18) for t in tensors if t.numel()]
+    """An int64 scalar that changes with any bit of the tensors."""
+    flat = [t.detach().reshape(-1) for t in tensors if t.numel()]
+    pieces = [t.view(torch.int32 if t.itemsize >= 4 else torch.uint8).split(1 << 18) for t in flat]
     total = torch.zeros((), dtype=torch.int64, device=pieces[0][0].device if pieces else None)
     odd = (torch.arange(1 << 18, device=total.device) * 2 + 1) * 0x2545F4914F6CDD1D
     odd = (odd ^ (odd >> 29)) | 1

@@ -1,0 +1,1 @@
+"""Checks that a model keeps the protocol, on a small made-up stream (docs/extending.md)."""
