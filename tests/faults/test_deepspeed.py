@@ -4,7 +4,9 @@ import importlib.util
 import re
 import shutil
 import signal
+from dataclasses import replace
 
+import numpy as np
 import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -14,6 +16,13 @@ from tests.faults.test_failures import lose_peer
 from tests.faults.test_kills import doomed_worker
 from tests.support import on_workers
 from tncn_dist.config.loading import deepspeed_settings
+from tncn_dist.data.events import Scales
+from tncn_dist.data.shards import Shards
+from tncn_dist.data.storage import Folder
+from tncn_dist.runs.folder import INITIAL
+from tncn_dist.runs.origin import Origin
+from tncn_dist.runs.tensor_file import TensorFile
+from tncn_dist.runs.weights import Weights, weights_in
 
 pytestmark = pytest.mark.skipif(not importlib.util.find_spec("deepspeed"), reason="needs the deepspeed extra")
 BF16, PLUS = {"engine.precision": "bf16"}, {"model.name": "tncn-plus"}
@@ -49,6 +58,16 @@ def numbers_read(group, stage):
     return read
 
 
+def warm_job(shards, out, earlier, settings):
+    job, file = job_of(shards, out, settings), TensorFile(Folder.at(earlier) / "model", "final.tensors")
+    info = Shards(shards).info
+    Weights(weights_in(file), info.num_nodes, np.arange(info.num_nodes)).write(
+        Folder.at(out) / "model", INITIAL
+    )
+    scales = Scales(info.train_events, info.train_span, info.edge_mean, info.edge_std, (), ())
+    return replace(job, origin=Origin(str(earlier), "", None, scales))
+
+
 @pytest.fixture(scope="module")
 def runs(shards, tmp_path_factory):
     """Whole runs, and continuations of a ZeRO 2 run that was killed and of a DDP run that was stopped."""
@@ -63,9 +82,11 @@ def runs(shards, tmp_path_factory):
     settings = {f"zero{stage}": zero(stage) for stage in range(3)}
     settings |= {"bf16": zero(1) | BF16, "plus": zero(2) | PLUS}
     settings |= {"same": zero(2), "to-zero0": zero(0), "from-ddp": zero(1)}
-    outcomes = on_workers(
-        2, train_all, {name: job_of(shards, root / name, s) for name, s in settings.items()}
-    )
+    jobs = {name: job_of(shards, root / name, s) for name, s in settings.items()}
+    train_on(1, job_of(shards, root / "earlier", {"train.epochs": 1}))
+    for name, strategy in {"warm-zero2": zero(2), "warm-ddp": {}}.items():
+        jobs[name] = warm_job(shards, root / name, root / "earlier", strategy | {"train.epochs": 1})
+    outcomes = on_workers(2, train_all, jobs)
     assert isinstance(outcomes[0], dict), outcomes
     return outcomes[0] | {"root": root}
 
@@ -73,6 +94,11 @@ def runs(shards, tmp_path_factory):
 @pytest.mark.parametrize("stage", range(3))
 def test_zero_gives_the_losses_of_ddp(shards, runs, stage):
     assert_close(runs[f"zero{stage}"], undisturbed(2, shards))
+
+
+def test_zero_trains_on_from_the_weights_of_an_earlier_run(runs):
+    assert_close(runs["warm-zero2"], runs["warm-ddp"])
+    assert runs["warm-zero2"]["epochs"][0]["loss"] < runs["zero2"]["epochs"][0]["loss"]
 
 
 def test_no_step_waits_for_the_device(runs):

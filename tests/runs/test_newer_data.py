@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 import pytest
+import torch
 
 import tncn_dist
 from tests.support import ROOT, SMALL, as_table, on_workers, random_events
@@ -18,6 +19,8 @@ from tncn_dist.driver.earlier import Earlier
 from tncn_dist.engine import loop
 from tncn_dist.engine.messages import DirectChannel
 from tncn_dist.errors import Interrupted
+from tncn_dist.model.build import MODELS
+from tncn_dist.model.protocol import LinkModel
 from tncn_dist.runs.folder import StoredRun
 from tncn_dist.runs.tensor_file import TensorFile
 from tncn_dist.runs.weights import weights_checksum
@@ -216,3 +219,26 @@ def test_a_shop_with_one_more_day_continues_and_evaluates_its_run(tmp_path, monk
     out, err = capsys.readouterr()
     assert "test: 2 events from 2023-11-17 05:46:40 UTC to 2023-11-17 05:56:40 UTC" in out
     assert "left out 300 events" in err
+
+
+class NodeBias(LinkModel):
+    def __init__(self, info, settings=None):
+        super().__init__(info)
+        self.bias = torch.nn.Parameter(torch.randn(info.num_nodes + 1))
+
+    def tables(self):
+        return {}
+
+    def forward(self, history, query, noise=None):
+        return self.bias[query.candidates]
+
+
+def test_a_weight_for_each_node_follows_its_id(tmp_path, monkeypatch):
+    """New sources renumber all destinations of a bipartite graph."""
+    monkeypatch.setitem(MODELS, "tgn", NodeBias)
+    first = prepare(tmp_path / "a", STREAM[:OLD], bipartite=True)
+    before = train(first, tmp_path / "before", settings={"model.name": "tgn", "train.epochs": 1})["run"]
+    data, settings = prepare(tmp_path / "b", STREAM, bipartite=True), {"train.lr": 1e-30, "seed": 1}
+    after = train(data, tmp_path / "after", init_from=before, settings=settings)["run"]
+    names = [f"n{n}" for n in range(12)]
+    np.testing.assert_array_equal(*(tncn_dist.load(run).score("n1", names) for run in (before, after)))

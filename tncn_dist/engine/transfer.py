@@ -34,6 +34,9 @@ def take_over(replica: Replica, earlier: Weights) -> None:
                 f"and {list(tensor.shape)} here"
             )
         tensor.copy_(given)
+    if replica.trainer is not None:  # ZeRO keeps a copy of the weights, which it renews with its state
+        optimizer = replica.trainer.optimizer
+        optimizer.load_state_dict(optimizer.state_dict(), 0)
 
 
 def _by_node(replica: Replica) -> dict[str, int]:

@@ -72,8 +72,8 @@ class Comparison:
         missing = f"The untrained baselines{' of the test' * bool(self.baselines.metrics)} are missing"
         figures = [
             *self._accuracy("test"),
-            *self._accuracy("val"),
             *all_nodes.figures(self.runs, self.colours),
+            *self._accuracy("val"),
             *self._curves(),
             self._speed(),
             self._time(),
