@@ -13,8 +13,6 @@ _CLOCK = ("hour", "minute", "second")
 
 def with_clock(table: InputTable, first: int) -> list[int]:
     """The column, and where it holds a bare date, the time of day and the zone that go with it."""
-    if not table.has_header and (spread := _unnamed_calendar(table, first)):
-        return spread
     if not looks.are_dates(table.sample[first]) or any(":" in cell for cell in table.sample[first]):
         return [first]
     return _and_clock(table, [first])
@@ -34,7 +32,7 @@ def _fits(table: InputTable, index: int, unit: str) -> bool:
     return looks.are_calendar_parts(table.sample[index], unit)
 
 
-def _unnamed_calendar(table: InputTable, first: int) -> list[int]:
+def unnamed_group(table: InputTable, first: int) -> list[int]:
     """Without a header: a column of years, with the months and the days right after it."""
     parts = list(range(first, first + 3))
     if len(table.names) < max(5, first + 3) or not all(len(cell) == 4 for cell in table.sample[first][:9]):

@@ -107,7 +107,9 @@ class File:
 
     @property
     def stem(self) -> str:
-        endings = r"(\.(csv|tsv|txt|jsonl?|ndjson|parquet|edges|arrow|feather))?(\.(gz|bz2|xz|zst))?$"
+        endings = (
+            r"(\.(csv|tsv|txt|jsonl?|ndjson|parquet|edges|arrow|feather|zip|xlsx))?(\.(gz|bz2|xz|zst))?$"
+        )
         return re.sub(endings, "", self.name, flags=re.IGNORECASE)
 
     def check_unpacked(self, size: int) -> None:

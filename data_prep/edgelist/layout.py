@@ -203,7 +203,7 @@ def find_layout(label: str, lines: list[tuple[int, str]], options: ReadOptions, 
     else:
         start = next((index for index, row in enumerate(top) if not _is_title(row, rows, width)), 0)
         first, body = rows[start], [row for row in rows[start + 1 :] if len(row.cells) == width]
-        if options.header or (options.header is None and _differs_like_a_header(first, body)):
+        if options.header or (options.header is None and _differs_like_a_header(first, body[:199])):
             header = first
     titles, data = rows[:start], rows[start + bool(header) :]
     first_line = rows[start].number + 1 if header else titles[-1].number + 1 if titles else 1

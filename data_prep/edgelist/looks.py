@@ -64,6 +64,7 @@ def are_unix_times(cells: Sequence[str]) -> bool:
 
 
 def are_row_numbers(cells: Sequence[str]) -> bool:
+    cells = cells[:200]
     counts = [[str(start + row) for row in range(len(cells))] for start in (0, 1)]
     return len(cells) > 2 and list(cells) in counts
 
@@ -153,6 +154,10 @@ class Profile:
         if not self.filled:
             return not self.cells
         return not (self.is_fractions or self.is_dates or are_clocks(self.filled))
+
+    @property
+    def may_be_times(self) -> bool:
+        return not (are_clocks(self.filled) or _most(not re.search(r"\d", cell) for cell in self.filled))
 
     def likeness(self, other: "Profile") -> float:
         """The share of their values that both columns hold."""

@@ -50,6 +50,15 @@ _THINGS = _set(
     "thread topic forum subreddit repo repository project document doc url drug beer wine joke photo image "
     "content offer coupon category genre group podcast title"
 )
+#: Things that may be one under two names.
+_ALIKE = [
+    _set("item product article sku asin isbn book stock good goods listing"),
+    _set("item page article url title document doc content news post thread topic question"),
+    _set("item movie film video title show episode"),
+    _set("item song track"),
+    _set("venue poi place location spot"),
+    _set("repo repository project"),
+]
 _PLACES = _set("node vertex station airport zone port city country account address addr ip host team entity")
 _MEASURES = _set(
     "rating rate score weight amount value price cost count quantity qty label class type duration length "
@@ -125,7 +134,9 @@ def are_two_kinds(src: str, dst: str) -> bool:
     if re.match("user|customer", spelling(src)) and re.fullmatch(f"({_ITEM})(id)?", spelling(dst)):
         return True
     known = all(is_person(name) or is_thing(name) for name in (src, dst))
-    return known and subject(src) != subject(dst) and (is_thing(src) or is_thing(dst))
+    both = {*subject(src), *subject(dst)}
+    differ = len(both) == 2 and not any(both <= alike for alike in _ALIKE)
+    return known and differ and (is_thing(src) or is_thing(dst))
 
 
 def tells_time(name: str) -> bool:

@@ -132,7 +132,7 @@ def open_edges(source: Any, options: ReadOptions | None = None) -> RawStream:
     if is_location(source):
         first = source[0] if isinstance(source, list | tuple) else source
         place = Folder.at(first)
-        file = table.file or File(place.filesystem, place.path, "")
+        file = File(place.filesystem, place.path, "")
         name, record["file"] = file.stem.strip("*") or name, file.name
 
     def batches() -> Iterator[pa.RecordBatch]:

@@ -6,7 +6,9 @@ from typing import Any
 
 from data_prep.edgelist import calendar, columns, names
 from data_prep.edgelist.columns import Roles, as_flag, shown
-from data_prep.edgelist.guessing import Guess, Guesser
+from data_prep.edgelist.guess_nodes import NodeGuesser
+from data_prep.edgelist.guess_times import TimeGuesser
+from data_prep.edgelist.guessing import Guess
 from data_prep.edgelist.options import ReadOptions
 from data_prep.edgelist.table import InputTable, quoted
 from tncn_dist.errors import DataError, UserError
@@ -32,7 +34,7 @@ def find_roles(
     """`earlier` is `manifest.source` of the file that this one continues. Guesses go to the table's notes."""
     found = _given(table, options, earlier or {})
     features = columns.find_columns(table, options.features or (), "features")
-    guesser, guesses = Guesser(table), []
+    times, nodes, guesses = TimeGuesser(table), NodeGuesser(table), []
 
     def free() -> list[int]:
         taken = {*features, *(index for indices in found.values() for index in indices)}
@@ -51,15 +53,18 @@ def find_roles(
             # A named feature may be the time as well.
             usual = [index for index in features if names.role_of(table.names[index]) == "time"]
             has_own = any(names.role_of(table.names[index]) == "time" for index in free())
-            guess = guesser.time_by_name(sorted(free() + ([] if has_own else usual)), needs_time)
+            guess = times.by_name(sorted(free() + ([] if has_own else usual)), needs_time)
         elif needs_time or len(free()) > ids_missing:
-            spare = features if len(free()) <= ids_missing else []
-            guess = guesser.time_by_place(sorted(free() + spare), ids_missing)
+            has_own = len(free()) > ids_missing and (
+                any(times[i].is_unix or times[i].is_dates for i in free())
+                or not any(times[i].is_unix for i in features)
+            )
+            guess = times.by_place(sorted(free() + ([] if has_own else features)), ids_missing)
         if guess:
             settle(guess, ["time"], [{"time": option} for option in guess.options])
     if ids_missing:
         known = [found[role][0] if role in found else None for role in ("src", "dst")]
-        by = guesser.nodes_by_name if table.has_header else guesser.nodes_by_place
+        by = nodes.by_name if table.has_header else nodes.by_place
         guess = by(free(), known[0], known[1])
         if guess.is_open and features:  # A feature that is needed as a node is refused below, by name.
             wider = by(sorted(free() + features), known[0], known[1])
@@ -95,8 +100,7 @@ def _given(table: InputTable, options: ReadOptions, earlier: dict[str, Any]) -> 
         raise UserError(f"--src, --dst and --time must be different columns of {table.label}")
     if len(time := found.get("time", [])) == 1:
         whole = calendar.with_clock(table, time[0])
-        is_date = len(whole) > 1 and calendar.units(table, whole)[0] == "date"
-        found["time"] = whole if is_date and not set(whole[1:]) & set(used) else time
+        found["time"] = time if set(whole[1:]) & set(used) else whole
     return found
 
 

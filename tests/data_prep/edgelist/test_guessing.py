@@ -11,6 +11,7 @@ from collections import Counter
 import pytest
 
 from data_prep.__main__ import main
+from data_prep.edgelist.model_input import read_events
 from data_prep.prepare import prepare
 from tests.data_prep.edgelist import lookalikes
 from tests.data_prep.edgelist.lookalikes import LAYOUTS
@@ -173,6 +174,32 @@ def test_one_message_asks_for_all_and_its_command_works(write, capsys, tmp_path)
     command = shlex.split(message.splitlines()[-1])
     assert command[:2] == ["tncn", "prepare"] and "--no-bipartite" in command and main(command[2:]) == 0
     assert Shards(tmp_path / "out").manifest.edge_dim == 1
+
+
+@pytest.mark.parametrize(
+    ("header", "row", "options", "columns"),
+    [
+        ("", "0704.{u:04},0704.{v:04},{r},{t}", {}, [0, 1, 3]),
+        ("", "{u},{v}.5,{k},{t}", {}, [0, 1, 3]),
+        ("", "{u},{n},{k},{t}", {}, [0, 1, 3]),
+        ("", "{u},{v},{t},{y}", {"features": [3]}, [0, 1, 2]),
+        ("json\tsrc\tdst\ttime", '{{"a": {k}}}\t{u}\t{v}\t{t}', {}, [1, 2, 3]),
+        ("src,dst,time,born", "{u},{v},{d:%Y#%j},2001-01-01", {"time_format": "%Y#%j"}, [0, 1, 2]),
+        ("src,dst,year,month,dom,sold", "{u},{v},{d.year},{d.month},{d.day},{d}", {}, [0, 1, 5]),
+        ("product,item,time", "{u},{v},{t}", {"src": 1}, [0, 1, 2]),
+    ],
+)
+def test_odd_but_sound_files_keep_the_usual_reading(read, header, row, options, columns):
+    stream = read(lookalikes.text_of(lookalikes.Layout(header, row))[0], **options).stream
+    assert [stream.source["layout"][role] for role in ("src", "dst", "time")] == [[i] for i in columns]
+    assert not stream.bipartite
+
+
+@pytest.mark.parametrize("header", ["", "year,month,day,src,dst"])
+def test_newer_events_have_their_time_in_the_same_columns(write, header):
+    text, _ = lookalikes.text_of(lookalikes.Layout(header, "{d.year},{d.month},{d.day},a{u},a{v}"))
+    manifest = prepared(write(text))[1]
+    assert read_events(write("2021,3,4,a1,a2"), manifest)["t"].to_pylist() == [1614816000]
 
 
 def test_names_of_two_kinds_are_doubted_where_pairs_are_answered(write):
