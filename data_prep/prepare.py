@@ -11,7 +11,6 @@ from data_prep.shards.negatives import DrawnNegatives
 from data_prep.shards.pipeline import write_shards
 from data_prep.shards.splits import SplitRule
 from data_prep.shards.staging import check_target
-from data_prep.tgb_data import prepare_dataset
 from tncn_dist.data.home import shards_folder
 from tncn_dist.data.manifest import Manifest
 from tncn_dist.data.storage import Folder, PathLike
@@ -65,6 +64,8 @@ def prepare(
 def _dataset(
     name: str, out: PathLike | None, tgb_root: PathLike | None, overwrite: bool, drawing: dict[str, Any]
 ) -> tuple[Manifest, Folder]:
+    from data_prep.tgb_data import prepare_dataset  # It imports py-tgb.
+
     if "seed" in drawing and "negatives" not in drawing:
         raise UserError(
             "--seed has no effect on TGB's own negatives: drop it, or draw others with --negatives"

@@ -4,6 +4,7 @@ import bz2
 import codecs
 import contextlib
 import dataclasses
+import functools
 import gzip
 import io
 import lzma
@@ -189,7 +190,12 @@ class Lines:
         return np.frombuffer(self.data, np.uint8)[self.offsets[:-1]]
 
     def holds(self, part: str) -> bool:
-        return part.encode() in self.data.to_pybytes()
+        """A single byte is found far faster than several, and mostly settles it."""
+        return all(byte in self._bytes for byte in part.encode()[::-1]) and part.encode() in self._bytes
+
+    @functools.cached_property
+    def _bytes(self) -> bytes:
+        return bytes(self.data.to_pybytes())
 
     def where(self, keep: np.ndarray) -> "Lines":
         return self if keep.all() else Lines(self.text.filter(pa.array(keep)), self.numbers[keep])

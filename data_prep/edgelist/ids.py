@@ -72,7 +72,7 @@ def whole_columns(src: Sequence[str], dst: Sequence[str]) -> list[bool]:
     whole = [are_whole_numbers(src), are_whole_numbers(dst)]
     shared = any(re.match(_AS_FLOAT, cell) for cell in set(src) & set(dst))
     cells = {*src, *dst}
-    plain = {normal_id(cell, whole=True) for cell in cells}
+    plain = {normal_id(cell, whole=True) if "." in cell or "," in cell else cell for cell in cells}
     versions = len(plain) == len(cells) and any(re.match(_DECIMAL, cell) for cell in plain)
     return [all(whole)] * 2 if shared or versions else whole
 

@@ -28,10 +28,10 @@ class _Number(str):
 def is_json(top: list[tuple[int, str]]) -> bool:
     """Whether the first line starts like JSON, or most do: then the first is a fault to name."""
     lines = [text.strip() for _, text in top if not text.lstrip().startswith((*COMMENT_MARKS, "//"))][:9]
-    if lines and (lines[0] in ("{", "[") or "".join(lines[0][:20].split()).startswith(('{"', "[{", "{'"))):
+    first = next((line for line in lines if not line.startswith("```")), "")
+    if first in ("{", "[") or "".join(first[:20].split()).startswith(('{"', "[{", "{'")):
         return True
-    objects = sum(bool(re.fullmatch(r'\{\s*".*\}', line)) for line in lines)
-    return 2 * objects > len(lines) or (objects > 0 and lines[0].startswith("```"))
+    return 2 * sum(bool(re.fullmatch(r'\{\s*".*\}', line)) for line in lines) > len(lines)
 
 
 class JsonArray:

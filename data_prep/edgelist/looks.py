@@ -17,7 +17,7 @@ _DATE = re.compile(
 _CLOCK = re.compile(r"\d\d?:\d\d(:\d\d([.,]\d+)?)? ?([ap]m)? ?(z|utc|[-+]\d\d:?\d\d)?", re.IGNORECASE)
 _ZONE = re.compile(r"[ap]m|z|utc|gmt|[a-z]{1,2}[sde]t|[-+](0\d|1[0-4]):?[034][05]", re.IGNORECASE)
 _UNIX = re.compile(r"([3-9]\d{8}|[1-3]\d{9})(\d{3}){0,3}([.,]\d*)?|[1-3][.,]\d+[eE]\+0?9")
-_FRACTION = re.compile(r"[-+]?\d*[.,]\d*[1-9]\d*([eE]-\d+)?")
+_FRACTION = re.compile(r"[-+\u2212(]?\d*[.,]\d*[1-9]\d*([eE]-\d+|[-)])?|-?\d\.\d{3,}[1-9]0*[eE]\+0?[0-3]")
 _CALENDAR = {"year": (0, 2100), "month": (1, 12), "day": (1, 31), "hour": (0, 24), "minute": (0, 59)}
 #: In fewer rows, how values repeat or rise may be chance.
 ENOUGH_ROWS = 30

@@ -41,7 +41,7 @@ def open_table(
     first, *others = source if isinstance(source, list | tuple) else [source]
     label = without_secrets(os.fspath(first)) + (f" and {len(others):,} more" if others else "")
     tables: list[InputTable] = []
-    sampled = 0
+    passed_over, sampled = [], 0
     for file in files:
         try:
             table = _open_file(file, options, expected, usual_encoding)
@@ -49,7 +49,8 @@ def open_table(
             continue
         except DataError as error:
             raise DataError(f"{error}. If it is no part: {choose_among([f.label for f in files])}") from None
-        if not table.names:
+        if not table.names or (isinstance(file, Sheet) and len(table.names) < columns):
+            passed_over.append(file.label)  # Such as a sheet of remarks.
             continue
         if not tables and table.has_header:
             expected = dataclasses.replace(
@@ -60,8 +61,13 @@ def open_table(
         if sampled >= SAMPLE_ROWS:
             expected = dataclasses.replace(expected, rows=_FEW_ROWS)
     if not tables:
-        raise NoRows(f"{label} holds no rows")
-    return PartsTable(label, tables)
+        raise NoRows(f"{label} holds no rows" + (f" of {columns} columns or more" if passed_over else ""))
+    whole = PartsTable(label, tables)
+    if passed_over:
+        whole.notes["passed over"] = (
+            f"Too few columns for events, and so not read: {', '.join(passed_over[:5])}."
+        )
+    return whole
 
 
 def _open_file(

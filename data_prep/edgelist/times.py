@@ -150,7 +150,8 @@ def pattern_in(time_format: str | None) -> str | None:
 def _decimals(instants: Instants) -> int:
     if instants.billionths.any():
         return next(digits for digits in range(1, 10) if not (instants.billionths % 10 ** (9 - digits)).any())
-    return next((-digits for digits in (9, 6, 3) if not (instants.whole % 10**digits).any()), 0)
+    possible = [digits for digits in (9, 6, 3) if not (instants.whole[:99] % 10**digits).any()]
+    return next((-digits for digits in possible if not (instants.whole % 10**digits).any()), 0)
 
 
 class _DateSurvey:

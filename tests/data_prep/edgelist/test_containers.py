@@ -176,7 +176,9 @@ def test_archives_do_not_nest(read):
 def test_workbooks(read, write, monkeypatch):
     dated = [(u, v, dt.datetime.fromtimestamp(t, dt.UTC).replace(tzinfo=None)) for u, v, t in ROWS]
     head = ["From", "To", "Date", "note"]
-    content = workbook(first=[["Orders of 2020"], [], head, *dated[:9]], second=[head, *dated[9:]])
+    content = workbook(
+        about=[["Read me"]], first=[["Orders of 2020"], [], head, *dated[:9]], second=[head, *dated[9:]]
+    )
     assert read(content).rows == read(zipped({"book.xlsx": content})).rows == ROWS
     assert read(write(content, "book.xlsx") / "second").rows == ROWS[9:]
     assert read(workbook(only=[head, [7.0, 'a "b"\tc', 1.5, "x\ny"]])).rows == [("7", 'a "b"\tc', 15)]

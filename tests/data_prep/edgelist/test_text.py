@@ -128,6 +128,7 @@ REFUSED = {
     "missing key": (JSONL + '{"src": "a", "t": 1600000002}\n', "line 5: an empty cell in column 'dst'"),
     "repeated key": (JSONL + '{"src": "a", "src": "b"}\n', "line 5: .* twice"),
     "cut json array": (f"[{JSONL.strip().replace(chr(10), ',')}", "object 5: the JSON array is cut short"),
+    "fenced json array": ('```json\n[{"src": 1}]\n```\n', "line 1: .* code fence"),
     "empty": ("", "no rows"),
     "workbook": (b"PK\x03\x04rest", "workbook that is cut short"),
     "binary": (bytes(range(256)), "zero byte"),
