@@ -22,7 +22,10 @@ $(VENV)/.dev: $(VENV)/.base
 
 demo: $(VENV)/.demo
 	$(BIN)/python -m data_prep.demo --out shards/demo
-	$(BIN)/python launch/train.py --data shards/demo --workers 2 --epochs 3
+	$(BIN)/python launch/train.py --data shards/demo --model tncn-plus --workers 2 --out runs/demo --resume
+	$(BIN)/tncn evaluate --run runs/demo --all-nodes --queries 1000
+	$(BIN)/tncn predict --run runs/demo --source 9 --top-k 5
+	$(BIN)/tncn report runs/demo
 
 # DeepSpeed looks for ninja on the PATH.
 test test-slow test-gpu torch-sparse: export PATH := $(abspath $(BIN)):$(PATH)

@@ -5,6 +5,7 @@ import pytest
 from tests.support import random_events
 from tncn_dist.data.events import Events
 from tncn_dist.data.shards import Shards, padded
+from tncn_dist.data.splits import TrainingSplit
 
 
 @pytest.mark.parametrize(
@@ -24,3 +25,9 @@ def test_batches_are_counted_from_the_start_of_the_span(shards, span, size):
 def test_ragged_negatives_are_padded_with_minus_one():
     lists = pa.array([[9], [1, 2, 3], [], [4]], pa.list_(pa.int32()))
     assert padded(lists[1:]).tolist() == [[1, 2, 3], [-1, -1, -1], [4, -1, -1]]
+
+
+def test_familiar_events_are_the_same_when_found_in_the_background(shards):
+    ahead, plain = (TrainingSplit(Shards(shards), 0.1) for _ in range(2))
+    ahead.look_ahead()
+    np.testing.assert_array_equal(ahead.familiar, plain.familiar)

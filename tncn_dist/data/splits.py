@@ -1,6 +1,8 @@
 """What training gets to see of a stream, and which later events are new to it."""
 
+import threading
 from collections.abc import Iterator
+from concurrent.futures import Future
 from functools import cached_property
 
 import numpy as np
@@ -19,6 +21,7 @@ class TrainingSplit:
         self.shards, self.manifest = shards, shards.manifest
         self.evaluated = range(self.manifest.train_end, self.manifest.num_events)
         self.held_out = self._draw_held_out(holdout) if holdout else None
+        self._ahead: Future[np.ndarray] | None = None
 
     def batches(self, batch_size: int, skip: int = 0) -> Iterator[Events]:
         """Batches are cut before held-out events are dropped, so one may be short or empty."""
@@ -26,9 +29,24 @@ class TrainingSplit:
             held = self.held_out
             yield events if held is None else events[~(held[events.src] | held[events.dst])]
 
+    def look_ahead(self) -> None:
+        """Work out `familiar` in the background, for a host that has time while its GPU trains."""
+        self._ahead = ahead = Future[np.ndarray]()
+
+        def work() -> None:
+            try:
+                ahead.set_result(self._find_familiar())
+            except Exception as error:
+                ahead.set_exception(error)
+
+        threading.Thread(target=work, name="familiar", daemon=True).start()  # a stop never waits for it
+
     @cached_property
     def familiar(self) -> np.ndarray:
         """For each later event: training saw both of its nodes; training saw its pair. bool [events, 2]."""
+        return self._find_familiar() if self._ahead is None else self._ahead.result()
+
+    def _find_familiar(self) -> np.ndarray:
         num_nodes = self.manifest.num_nodes
         keys = np.concatenate([e.src * num_nodes + e.dst for e in self.shards.events(self.evaluated, SCAN)])
         order = np.argsort(keys)

@@ -45,6 +45,8 @@ def _train(job: Job, replica: Replica, channel: Channel) -> dict[str, Any]:
     if job.origin is not None and at == Position():
         take_over(replica, Weights.read(run / MODEL, INITIAL))
     monitor, manifest = Monitor(replica, at, channel), replica.shards.manifest
+    if replica.group.device.type == "cuda" and manifest.split("val"):
+        replica.training.look_ahead()
 
     while at.phase != "test" and not (at.between_epochs and at.has_trained_enough(config.train)):
         if at.phase == "train":

@@ -108,6 +108,7 @@ class Monitor:
 
     def _meet(self, batches: int) -> tuple[bool, bool, int]:
         """Add up the sums and check the replicas. Returns: stop, checkpoint, batches to the next meeting."""
+        self.group.wait_for()  # with a deadline, which a read of the device would not have
         at, group = self.at, self.group
         weights = [torch.zeros(1, device=group.device), *self.replica.model.state_dict().values()]
         flat = torch.cat([weight.view(-1) for weight in weights])
