@@ -103,13 +103,13 @@ def test_a_static_step_never_waits_and_its_operators_do_not_depend_on_the_data(s
 
 @pytest.mark.parametrize("settings", [{}, LARGE_PLUS])
 def test_no_step_makes_a_tensor_as_long_as_the_node_table(settings):
-    trainer, watch = watched_step(settings, nodes=200_000)
-    assert watch.largest < 50_000
+    trainer, watch = watched_step(settings, nodes=600_000)
+    assert watch.largest < 150_000
     query = Query(torch.arange(5), torch.arange(20).view(5, 4), torch.full((5,), 99))
     trainer.model.score(trainer.history, query)  # the first call maps the table of time encodings
     with Watch() as watch:
         trainer.model.score(trainer.history, query)
-    assert watch.largest < 50_000
+    assert watch.largest < 150_000
 
 
 def traffic(group):

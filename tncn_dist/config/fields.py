@@ -14,7 +14,7 @@ MODEL_NAMES = ("tncn", "tncn-plus", "tgn", *BASELINES, *RULES)
 RULE_PAIRS = 2**27  # a rule holds little else, so it gets a larger pair table
 HOP_RANGES = {"1": "1,1", "0-1": "0,1 1,0 1,1", "0-2": "0,1 1,0 1,1 1,2 2,1 2,2"}
 Switch = bool | Literal["auto"]
-Signal = Literal["age", "pairs", "popularity", "debuts", "scaling"]
+Signal = Literal["age", "pairs", "popularity", "debuts", "scaling", "next", "walks"]
 
 
 def parse_hops(text: str) -> tuple[tuple[int, int], ...]:
@@ -68,7 +68,8 @@ class ModelConfig:
     edge_features: str = "all"
     #: The same for the node features.
     node_features: str = "all"
-    #: The additions of `tncn-plus` that are on: `age`, `pairs`, `popularity`, `debuts`, `scaling`.
+    #: The additions of `tncn-plus` that are on: `age`, `pairs`, `popularity`, `debuts`, `scaling`, `next`,
+    #: `walks`.
     signals: tuple[Signal, ...] = ()
     #: Most slots of the pair table, at 44 bytes each. `edgebank` and `recency` default to four times as many.
     max_pairs: int = 2**25

@@ -32,7 +32,7 @@ CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.
 
 MODEL_DEFAULTS: dict[str, dict[str, Any]] = {
     "tncn-plus": {
-        "model.signals": ["age", "pairs", "popularity", "debuts", "scaling"],
+        "model.signals": ["age", "pairs", "popularity", "debuts", "scaling", "next", "walks"],
         "model.memory_dim": 32,
         "model.embedding_dim": 32,
         "model.time_dim": 8,
@@ -295,6 +295,9 @@ def _check(config: Config) -> None:
         and not {"pairs", "popularity"} <= set(model.signals),
         "train.random_sources goes with train.loss=bce and no historical negatives": train.random_sources
         and (train.loss != "bce" or train.historical_negatives),
+        "the signal `next` needs `pairs` and `popularity`": "next" in model.signals
+        and not {"pairs", "popularity"} <= set(model.signals),
+        "the signal `walks` needs `next`": "walks" in model.signals and "next" not in model.signals,
         "train.historical_lag can be at most 1": train.historical_lag > 1,
         "train.uniform_negatives must be at least 1": not train.uniform_negatives,
         "train.historical_negatives can be at most 32": train.historical_negatives > 32,

@@ -2,16 +2,49 @@
 
 from torch import Tensor, nn
 
+from tncn_dist.config.fields import ModelConfig
+from tncn_dist.data.events import StreamInfo
 from tncn_dist.model.features import Features
+from tncn_dist.model.next_link.head import NextLinkHead
+from tncn_dist.model.next_link.loss import next_link_loss
+from tncn_dist.model.next_link.shortlist import shortlist
 from tncn_dist.model.signals import PairSignal
 from tncn_dist.model.signals.recency import Recency
 from tncn_dist.model.time_encoding import LogAge
 from tncn_dist.model.tncn import TNCN
+from tncn_dist.state.batch import Batch
 from tncn_dist.state.history import History
+from tncn_dist.state.keyed import Noise
 from tncn_dist.state.neighbors import NeighborRows
+from tncn_dist.state.table import Table
 
 
 class TNCNPlus(TNCN):
+    """With the signal `next` it has a second head, which shares the history and no weight with the first."""
+
+    def __init__(self, info: StreamInfo, settings: ModelConfig | None = None) -> None:
+        super().__init__(info, settings)
+        signals = self.settings.signals
+        self.next_link = (
+            NextLinkHead(info, "debuts" in signals, "walks" in signals) if "next" in signals else None
+        )
+
+    def tables(self) -> dict[str, Table]:
+        return super().tables() | ({} if self.next_link is None else self.next_link.tables(self.info))
+
+    def extra_loss(self, history: History, batch: Batch, rows: slice, noise: Noise) -> Tensor | None:
+        if self.next_link is None:
+            return None
+        return next_link_loss(self.next_link, self.info, history, batch, rows, noise)
+
+    def score_next(self, history: History, src: Tensor, candidates: Tensor) -> Tensor:
+        if self.next_link is None:
+            return super().score_next(history, src, candidates)
+        return self.next_link.score(history, src, candidates)
+
+    def shortlist(self, history: History, src: Tensor, size: int) -> Tensor | None:
+        return None if self.next_link is None else shortlist(self.next_link, history, src, size)
+
     def damped(self, routes: Tensor) -> Tensor:
         return routes.log1p() if "scaling" in self.settings.signals else routes
 

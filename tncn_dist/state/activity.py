@@ -82,10 +82,14 @@ class ActivityTable(Table):
         end, count = self._groups.visible(keys, cutoff)
         return self._after.take((end - 1).clamp_(min=0)).where(count > 0, self.stored(keys))
 
+    def previous_times(self) -> Tensor:
+        """With one entry an event: for each event of the open batch, its key's time before, or NEVER. [B]"""
+        times = self._after.times[:, 1]
+        return times.new_empty(times.shape).index_copy_(0, self._groups.event, times)
+
     def is_debut(self) -> Tensor:
-        """With one entry an event: whether each event of the open batch is its key's first. float32 [B]."""
-        is_first = (self._after.times[:, 1] == NEVER).float()
-        return torch.empty_like(is_first).index_copy_(0, self._groups.event, is_first)
+        """Whether each of those events is its key's first. float32 [B]."""
+        return (self.previous_times() == NEVER).float()
 
     def _follow(self, batch: Batch, keys: Tensor, blank: int, marked: Tensor | None = None) -> None:
         """Work out the activity of `keys` [B, entries an event] after each of their events.

@@ -1,0 +1,120 @@
+"""The next-link head: a small network over counts, ages and walks. It reads no embedding.
+
+    x = [pair's activity, candidate's activity, log of the candidate's totals in each bag]
+    value, gate, direct = split(W x + bias)
+    score(u, v) = direct + w . (value * sigmoid(gate))
+
+Everything is as of the latest visible event, since the time of the next one is not known. The softmax of the
+scores over all nodes is the head's estimate of who is next. Inputs are laid out as [inputs, b, C].
+"""
+
+from contextlib import AbstractContextManager, nullcontext
+
+import torch
+from torch import Tensor, nn
+
+from tncn_dist.data.events import StreamInfo
+from tncn_dist.model.protocol import joined
+from tncn_dist.model.signals import walks
+from tncn_dist.model.signals.bags import UNITS, Bag, first_places, latest_ends, own_contacts
+from tncn_dist.model.time_encoding import log_age
+from tncn_dist.state.activity import DECAYS, NEVER, ActivityTable, NodeActivity
+from tncn_dist.state.contacts import ContactTable
+from tncn_dist.state.history import History
+from tncn_dist.state.latest import LatestEvents
+from tncn_dist.state.pairs import PairTable
+from tncn_dist.state.table import Table
+
+HIDDEN = 32
+#: A bag's total enters as log(1 + gain * total / UNITS). One gain for each of its weights:
+LATEST_GAINS = (2560.0, 320.0, 40.0) * 2
+OWN_GAINS = (320.0,) * 12
+WALK_GAINS = (1000.0, 1000.0, 3000.0, 3000.0)
+NEVER_AGE = 1.05  # beyond the log age of any event
+#: Pairs that are scored at a time: what a CPU's cache holds, and what keeps a GPU busy.
+CPU_PAIRS, GPU_PAIRS = 2**13, 2**20
+#: Sources whose walks are held at a time.
+CPU_SOURCES, GPU_SOURCES = 16, 1024
+
+
+def in_float32(device: torch.device) -> AbstractContextManager[object]:
+    """The head is too small to gain from bfloat16, in which many of a million nodes would tie."""
+    return nullcontext() if device.type == "meta" else torch.autocast(device.type, enabled=False)
+
+
+class NextLinkHead(nn.Module):
+    gains: Tensor
+
+    def __init__(self, info: StreamInfo, debuts: bool, has_walks: bool) -> None:
+        super().__init__()
+        self.has_walks, self.mean_gap = has_walks, info.mean_gap
+        gains = LATEST_GAINS + OWN_GAINS + WALK_GAINS * has_walks
+        self.register_buffer("gains", torch.tensor(gains).view(-1, 1, 1) / UNITS, persistent=False)
+        records = 4 * (2 + DECAYS) + 2 * DECAYS * debuts  # the pair both ways; the candidate in both roles
+        self.layer = nn.Linear(len(gains) + records + 1, 2 * HIDDEN + 1)
+        self.out = nn.Parameter(torch.empty(HIDDEN, 1).uniform_(-1 / 8, 1 / 8))
+        with torch.no_grad():  # the untrained head is a fair rule: the more of each bag, the better
+            self.layer.weight[-1] = 0
+            self.layer.weight[-1, : len(gains)] = 0.2
+
+    def tables(self, info: StreamInfo) -> dict[str, Table]:
+        """They come after `pairs` and `activity`, which the head reads too."""
+        tables = {"latest": LatestEvents(), "contacts": ContactTable(info.num_nodes)}
+        if self.has_walks:
+            tables["walks"] = ContactTable(info.num_nodes, max(round(walks.PERIOD * info.mean_gap), 1))
+        return tables
+
+    def bags(self, history: History, src: Tensor, cutoff: Tensor | None = None) -> list[Bag]:
+        further = walks.walks(history, src, cutoff) if self.has_walks else ()
+        return [latest_ends(history, cutoff), own_contacts(history, src, cutoff), *further]
+
+    def forward(
+        self, history: History, src: Tensor, candidates: Tensor, totals: list[Tensor], cutoff: Tensor | None
+    ) -> Tensor:
+        """Scores [b, C] of candidates [b or 1, C], given their totals [b or 1, H, C] in each bag."""
+        u, shape = src.unsqueeze(1), (-1, src.shape[0], candidates.shape[1])
+        now, cutoff = history.now(cutoff).unsqueeze(1), None if cutoff is None else cutoff.unsqueeze(1)
+        pairs = torch.stack([PairTable.keys_of(u, candidates), PairTable.keys_of(candidates, u)])
+        roles = NodeActivity.keys_of(candidates).permute(2, 0, 1)
+        parts = [
+            *(total.transpose(0, 1) for total in totals),
+            *self._describe(history.pairs, pairs, now, cutoff),
+            *self._describe(history.activity, roles, now, cutoff),
+            (u == candidates).unsqueeze(0).float(),
+        ]
+        x = torch.cat([part.expand(shape) for part in parts])
+        x[: self.gains.shape[0]].mul_(self.gains).add_(1).log_().mul_(0.7)
+        hidden = torch.addmm(self.layer.bias.unsqueeze(1), self.layer.weight, x.flatten(1))
+        value, gate, direct = hidden.split([HIDDEN, HIDDEN, 1])
+        return ((value * gate.sigmoid() * self.out).sum(0) + direct).view(shape[1:])
+
+    @torch.no_grad()
+    def score(self, history: History, src: Tensor, candidates: Tensor) -> Tensor:
+        """Scores [b, C] from the stored history, in bounded memory, for any number of candidates."""
+        is_shared = candidates.shape[0] == 1 or candidates.stride(0) == 0
+        sources, pairs = (CPU_SOURCES, CPU_PAIRS) if src.is_cpu else (GPU_SOURCES, GPU_PAIRS)
+        wanted = candidates[:1] if is_shared else candidates
+        ordered = wanted.sort(1).values
+        scores = []
+        with in_float32(src.device):
+            for start in range(0, src.shape[0], sources):
+                rows = slice(start, start + sources)
+                bags, some = self.bags(history, src[rows]), src[rows]
+                parts = (ordered if is_shared else ordered[rows]).split(pairs // some.shape[0], 1)
+                found = [self(history, some, c, [bag.searched(c) for bag in bags], None) for c in parts]
+                scores.append(torch.cat(found, 1))
+        return joined(scores).gather(1, first_places(ordered, wanted).expand_as(candidates))
+
+    def _describe(
+        self, table: ActivityTable, keys: Tensor, now: Tensor, cutoff: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        """The ages of the two latest events and the decayed counts of `keys` [2, b, C], as inputs."""
+        times, counts = (column.permute(3, 0, 1, 2).contiguous() for column in table.read(keys, cutoff))
+        gaps = (now - times).float()
+        decay = (gaps[0] * -table.rates[:DECAYS].view(-1, 1, 1, 1)).clamp_(min=-30).exp_()
+        counts = counts.unflatten(0, (-1, DECAYS)).mul_(decay).add_(1).log_().mul_(2)
+        ages = log_age(gaps, self.mean_gap).masked_fill_(times == NEVER, NEVER_AGE).sub_(0.63).mul_(6)
+        # Neighbouring inputs are nearly equal. Given their differences, the network learns in few steps.
+        ages[1].sub_(ages[0])
+        counts[:, 1:] = counts.diff(dim=1)
+        return ages.flatten(0, 1), counts.flatten(0, 2)
