@@ -5,6 +5,7 @@ import gzip
 import io
 import os
 import random
+import zipfile
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -19,7 +20,14 @@ PIECES = [*(bytes([byte]) for byte in b'",;\t \n\r#%.-+:eE0{}[]\\/\0\xff'), b"9"
 def samples():
     parquet = io.BytesIO()
     pq.write_table(pa.table({"src": ["a", "b"], "dst": [1, 2], "t": [1.5, 2], "w": [[1], [2]]}), parquet)
+    with zipfile.ZipFile(archive := io.BytesIO(), "w") as parts:
+        parts.writestr(zipfile.ZipInfo("dst=b/1.csv"), "src,time,w\na,1,1\n")
+        parts.writestr(zipfile.ZipInfo("dst=c/2.csv"), "src,time,w\nb,2,2\n", zipfile.ZIP_DEFLATED)
     return [
+        archive.getvalue(),
+        b'[{"src": 1, "dst": "b", "t": 1.5, "w": 1},\n {"src": 2, "dst": "c", "t": 2, "w": 3}]',
+        b"year,month,day,userID,songID,w\n2024,1,2,1.0,2,[1 2]\n2024,2,3,2.0,1,[3 4]\n",
+        b"1::2::3.5::1600000001\n2::3::4::1600000002\n3::1::5::1600000003\n",
         b'Title\nsrc,dst,time,w\n"a",b,1600000001.5,1\n# c\nb,"c""d",1600000002,"2\n"\n',
         b"src;dst;time;w\na;b;13.01.2024 10:00;1,5\nb;c;14.01.2024 11:00;2,5\n",
         b"src dst time w\na b 2024-01-13 10:00:00 1\nb c 2024-01-14 11:00:00 2\n",
@@ -40,7 +48,7 @@ def test_damaged_files_are_read_or_refused_by_name(read):
             at = rng.randrange(len(data) + 1)
             data[at : at + rng.choice([0, 1, 1, 1, 3, 20])] = rng.choice([b"", *PIECES])
         try:
-            found = read(bytes(data), features=rng.choice([None, ["w"]]))
+            found = read(bytes(data), features=rng.choice([None, ["w"]]), skip_bad_rows=rng.random() < 0.5)
         except UserError:
             outcomes.add("refused")
         except Exception as error:
