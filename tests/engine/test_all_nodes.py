@@ -84,7 +84,7 @@ def plain_ranks(run):
 @pytest.mark.parametrize("case", CASES)
 def test_every_figure_equals_that_of_sorted_lists(runs, case, monkeypatch):
     monkeypatch.setattr(all_nodes, "BLOCK_QUERIES", 7)
-    monkeypatch.setattr(all_nodes, "CPU_PAIRS", 150)
+    monkeypatch.setattr(all_nodes, "CPU_PAIRS", 35)
     monkeypatch.setattr(decayed_graph, "MOST_PENDING", 100)
     ranking = tncn_dist.evaluate(runs[case], all_nodes=True, queries="all", quiet=True)["all_nodes"]
     for split, expected in plain_ranks(runs[case]).items():

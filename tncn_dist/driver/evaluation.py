@@ -153,8 +153,8 @@ def _on_longer_stream(
     first = later.start + shards.count_until(earlier.trained_until, later)
     if first >= manifest.val_end and not config.eval.test:
         raise UserError(
-            f"{earlier.folder} was trained on the whole validation split of {manifest.name}, and eval.test is "
-            "false, so no event is left to score"
+            f"{earlier.folder} was trained on the whole validation split of {manifest.name}, and eval.test "
+            "is false, so no event is left to score"
         )
     if val_is_test or config.eval.test:
         for record in earlier.chose_epoch_on(shards, first if val_is_test else max(first, manifest.val_end)):

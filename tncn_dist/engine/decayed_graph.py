@@ -85,7 +85,13 @@ def _distinct(pieces: Iterable[np.ndarray]) -> np.ndarray:
     """Sorted. Pieces are merged whenever they have doubled, so repeats never pile up."""
     found = [np.zeros(0, np.int64)]
     for piece in pieces:
-        found.append(np.unique(piece))
+        found.append(_merged([piece]))
         if sum(map(len, found[1:])) > len(found[0]):
-            found = [np.unique(np.concatenate(found))]
-    return np.unique(np.concatenate(found))
+            found = [_merged(found)]
+    return _merged(found)
+
+
+def _merged(pieces: list[np.ndarray]) -> np.ndarray:
+    """`np.unique`, which since NumPy 2.3 hashes first and is far slower on millions of distinct keys."""
+    keys = np.sort(np.concatenate(pieces))
+    return keys[np.diff(keys, prepend=-1) != 0]

@@ -12,7 +12,7 @@ from tncn_dist.runs import rankings
 from tncn_dist.runs.folder import FINAL, MODEL
 from tncn_dist.runs.rankings import HITS, MRR, TASKS, TOP, Ranking, best_rules
 from tncn_dist.runs.tensor_file import TensorFile
-from tncn_dist.runs.verdicts import LIST_TERMS, METRIC_NAMES, among_all_nodes, ranking_terms
+from tncn_dist.runs.verdicts import LIST_TERMS, METRIC_NAMES, among_all_nodes, query_count, ranking_terms
 from tncn_dist.runs.weights import weights_checksum
 
 TITLE = "the next link among all nodes"
@@ -69,7 +69,7 @@ def _figure(group: Sequence[tuple[Run, Ranking]], colours: Mapping[str, str]) ->
         rows += [(name, of) for _, name, of in best_rules(shared)]
         for metric in (MRR, HITS):
             name = f"{TASKS[task].capitalize()}, {METRIC_NAMES[metric]}"
-            head.append(join([name, tag("small", f"{shared['queries']:,} queries")]))
+            head.append(join([name, tag("small", query_count(shared))]))
             best = max(of[metric] for _, of in rows)
             columns.append(
                 [

@@ -37,6 +37,10 @@ def among_all_nodes(model: str, split: Mapping[str, Any]) -> Iterator[Verdict]:
             yield verdict(model, split[task]["model"][MRR], values, MRR, f"among all nodes, for {title}")
 
 
+def query_count(task: Mapping[str, Any]) -> str:
+    return f"{task['queries']:,} {'query' if task['queries'] == 1 else 'queries'}"
+
+
 def ranking_terms(ranking: Ranking, split: str) -> str:
     figures = ranking[split]
     asked, answerable = figures["any"]["queries"], figures["answerable"]
@@ -44,8 +48,8 @@ def ranking_terms(ranking: Ranking, split: str) -> str:
         f"a sample of {asked:,} (seed {ranking['sample']['seed']}) of the" if asked < answerable else "all"
     )
     return (
-        f"{which} {answerable:,} events between two different, known nodes, out of {figures['events']:,}; "
-        f"history as of each batch of {ranking['batch_size']:,}"
+        f"{which} {answerable:,} event{'s' * (answerable != 1)} between two different, known nodes, "
+        f"out of {figures['events']:,}; history as of each batch of {ranking['batch_size']:,}"
     )
 
 
@@ -68,7 +72,7 @@ def comparison_lines(results: Mapping[str, Any]) -> list[str]:
         lines += ["", f"{split} among all nodes: {ranking_terms(ranking, split)}"]
         for task, title in TASKS.items():
             figures = ranking[split][task]
-            lines.append(f"  {title}: {figures['queries']:,} queries")
+            lines.append(f"  {title}: {query_count(figures)}")
             rows = [("Model", "", figures["model"]), *best_rules(figures)] if figures["queries"] else []
             lines += [
                 f"    {who:<10}  MRR@{TOP} {of[MRR]:.4f}  Hits@{TOP} {of[HITS]:.4f}  {name}".rstrip()
