@@ -112,5 +112,7 @@ class NodeGuesser(Guesser):
             if is_amounts or (has_choice and (own.is_label or own.is_row_numbers)):
                 return Guess(options, doubt=f"{self.shown([index])} looks more like a measure than like ids")
         are_words = not any(self[index].is_numbers for index in chosen)
-        rivals = [i for i in likely if i not in chosen and not (are_words and self[i].is_numbers)]
+        # Only the usual order vouches that a later column of few values holds ratings, and not a small side.
+        others = likely if chosen == self._any_pairs(free, src, dst)[0] else able
+        rivals = [i for i in others if i not in chosen and not (are_words and self[i].is_numbers)]
         return Guess(options, doubt=f"{self.shown(rivals[:1])} could hold ids too" if rivals else None)

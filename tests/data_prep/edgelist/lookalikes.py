@@ -205,5 +205,6 @@ LAYOUTS = {
     "unknown things": Layout("user_id,gadget_id,rating,time", "{u},{v},{r},{t}", "two", flags="--bipartite"),
     "unknown names": Layout("von,an,zeit", "{u},{v},{t}", flags="--src --dst"),
     "two sides as src and dst": Layout("src,dst,time", "{u},{v},{t}", "two", flags="--bipartite"),
+    "a small side after an amount": Layout("", "{y},{t},{k},{u},{r}", "two", flags="--dst"),
     "numbered extras": Layout("x1,x2,user,product,time", "{k},{k},{u},{v},{t}", "two"),
 }
