@@ -9,7 +9,7 @@ from typing import Any
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
-from benchmarks.experiments import Cell, train_all
+from benchmarks.experiments import Cell, as_markdown, train_all
 from tncn_dist.errors import exit_status_of
 
 Table = dict[str, dict[str, Cell]]  # row, column
@@ -61,6 +61,9 @@ def precision() -> Table:
     rows: dict[str, Callable[[str], dict[str, Any]]] = {
         "`tncn`, `official`": lambda stream: paper(stream).settings,
         "`tncn`, `ns`": lambda stream: paper(stream, {"protocol": "ns"}).settings,
+        "`tncn`, `ns`, trained with random sources": lambda stream: (
+            paper(stream, {"protocol": "ns", "train.random_sources": True}).settings
+        ),
         "`tncn-plus`, `ns`": lambda _: {**PLUS, "protocol": "ns", "train.historical_negatives": 0},
     }
     return {
@@ -128,16 +131,14 @@ def markdown(table: Table, out: Path) -> str:
             return f"{100 * mean:.2f}"
         return f"{mean:.3f}" + (f" ± {statistics.stdev(values):.3f}" if values[1:] else "")
 
-    columns = list(next(iter(table.values())))
-    rows = [["", *columns], ["---"] * (len(columns) + 1)]
-    rows += [[name, *map(shown, cells.values())] for name, cells in table.items()]
-    return "\n".join(f"| {' | '.join(row)} |" for row in rows)
+    rows = [[name, *map(shown, cells.values())] for name, cells in table.items()]
+    return as_markdown(["", *next(iter(table.values()))], rows)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="+", choices=TABLES)
-    parser.add_argument("--streams", type=Path, required=True, help=f"holds the shards {', '.join(EPOCHS)}")
+    parser.add_argument("--streams", type=Path, required=True, help="the --out of benchmarks/streams.py")
     parser.add_argument("--out", type=Path, default=Path("runs/accuracy"))
     parser.add_argument("--jobs", type=int, default=1, help="runs at a time, each on one thread")
     args = parser.parse_args()

@@ -53,7 +53,9 @@ def main() -> None:
     torch.set_num_threads(1)
     for location in parser.parse_args().runs:
         run = StoredRun.open(location)
-        print(f"{location} ({run.config.model.name}, {run.config.protocol}): transductive / inductive")
+        terms = [run.manifest.name, run.config.model.name, run.config.protocol]
+        terms += ["trained with random sources"] * run.config.train.random_sources
+        print(f"{location} ({', '.join(terms)}): transductive / inductive")
         print("  as run:", rescore(run, False, False))
         print("  a random source too:", rescore(run, True, False))
         print("  and a leak of earlier rows with the same time:", rescore(run, True, True))

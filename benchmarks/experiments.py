@@ -54,3 +54,7 @@ def train_all(cells: Iterable[Cell], streams: Path, out: Path, jobs: int) -> Non
     with ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn")) as pool:
         for training in [pool.submit(_train, *arguments) for arguments in runs.values()]:
             training.result()
+
+
+def as_markdown(head: list[str], rows: list[list[str]]) -> str:
+    return "\n".join(f"| {' | '.join(row)} |" for row in (head, ["---"] * len(head), *rows))
