@@ -61,9 +61,6 @@ def precision() -> Table:
     rows: dict[str, Callable[[str], dict[str, Any]]] = {
         "`tncn`, `official`": lambda stream: paper(stream).settings,
         "`tncn`, `ns`": lambda stream: paper(stream, {"protocol": "ns"}).settings,
-        "`tncn`, `ns`, trained with random sources": lambda stream: (
-            paper(stream, {"protocol": "ns", "train.random_sources": True}).settings
-        ),
         "`tncn-plus`, `ns`": lambda _: {**PLUS, "protocol": "ns", "train.historical_negatives": 0},
     }
     return {
@@ -73,6 +70,17 @@ def precision() -> Table:
             for kind, figure in figures.items()
         }
         for name, settings in rows.items()
+    }
+
+
+def sources() -> Table:
+    """`ap_gaps.py` scores this run against random sources too."""
+    settings = AP | paper("college", {"protocol": "ns", "train.random_sources": True}).settings
+    figures = {"college, transductive": "test.ap", "college, inductive": "test.unseen_nodes.ap"}
+    return {
+        "`tncn`, `ns`, trained with random sources": {
+            k: Cell("college", settings, f) for k, f in figures.items()
+        }
     }
 
 
@@ -120,7 +128,9 @@ def uniform() -> Table:
     }
 
 
-TABLES = {table.__name__: table for table in (models, plus, hops, precision, batches, additions, uniform)}
+TABLES = {
+    table.__name__: table for table in (models, plus, hops, precision, sources, batches, additions, uniform)
+}
 
 
 def markdown(table: Table, out: Path) -> str:

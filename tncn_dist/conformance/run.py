@@ -1,7 +1,7 @@
 """Runs the checks: the quick ones before every training, and all of them for `tncn check`."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
 
 import torch
 
@@ -36,7 +36,9 @@ def try_model(config: Config, manifest: Manifest) -> list[Record]:
         )
 
 
-def check_model(config: Config, manifest: Manifest | None, show: Callable[[str], None]) -> dict[str, str]:
+def check_model(
+    config: Config, manifest: Manifest | None, show: Callable[[str], None], only: Container[str] | None = None
+) -> dict[str, str]:
     """Each check's outcome. If any has failed, one error names them all."""
     name, bench = config.model.name, _bench(config, manifest)
     with _naming_faults(name):
@@ -56,6 +58,8 @@ def check_model(config: Config, manifest: Manifest | None, show: Callable[[str],
     }
     outcomes, failures = {}, []
     for title, check in checks.items():
+        if only is not None and title not in only:
+            continue
         try:
             with _naming_faults("it"):
                 skipped = check(bench)

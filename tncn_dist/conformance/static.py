@@ -51,7 +51,7 @@ def _check_without_values(bench: Bench) -> None:
         for protocol in ("official", "ns"):
             trainer = bench.trainer(model, Group(META), protocol, static=True)
             trainer.step(bench.present, 1, 0)
-        inputs = Inputs(Group(META), BATCH, bench.info.edge_dim, NODES, 1)
+        inputs = Inputs(Group(META), BATCH, bench.info.edge_dim, NODES)
         _step(bench, model, trainer.history, inputs.batch(Visibility()), 1)
     except (RuntimeError, TypeError) as error:
         raise Broken(
@@ -71,7 +71,7 @@ def _step(bench: Bench, model: LinkModel, history: History, batch: Batch, salt: 
 def _check_replay(bench: Bench, model: LinkModel) -> None:
     """A recording holds the addresses of tensors, and the values that Python had when it was made."""
     group, visibility = Group(CPU), Visibility("ns")
-    inputs = Inputs(group, BATCH, bench.info.edge_dim, NODES, 1, salt=((1,), torch.int64))
+    inputs = Inputs(group, BATCH, bench.info.edge_dim, NODES, salt=((1,), torch.int64))
     recorded, eager = (model.new_history(training=True) for _ in range(2))
     before = state_of(recorded)
     with inputs.filling(bench.present):
