@@ -32,10 +32,10 @@ from tncn_dist.data.manifest import Manifest
 from tncn_dist.data.shards import Shards
 from tncn_dist.data.storage import Folder
 from tncn_dist.engine import loop
-from tncn_dist.engine.evaluation import Evaluator
 from tncn_dist.engine.group import Group, PeerError
 from tncn_dist.engine.training import Trainer
 from tncn_dist.errors import DataError, Interrupted, RunError
+from tncn_dist.model.fast.tncn import TunedTNCN
 
 
 def on_call(owner, name, turn, change):
@@ -60,10 +60,10 @@ def drift_memory(trainer, loss):
     return loss
 
 
-def nan_score(_, scored):
-    scores, real = (tensor.clone() for tensor in scored)
+def nan_score(_, scores):
+    scores = scores.clone()
     scores[0, 0] = torch.nan
-    return scores, real
+    return scores
 
 
 FAULTS = {
@@ -71,7 +71,7 @@ FAULTS = {
     "memory drift": (Trainer, "step", 6, drift_memory, "drifted apart in history.memory"),
     "loss": (Trainer, "loss", 5, lambda _, loss: loss + torch.inf, "the loss or a weight is not finite"),
     "gradient": (Trainer, "loss", 6, lambda _, loss: loss * torch.nan, "the loss or a weight is not finite"),
-    "score": (Evaluator, "score", 2, nan_score, "a score is not finite (epoch 1, val"),
+    "score": (TunedTNCN, "score", 2, nan_score, "a score is not finite (epoch 1, val"),
 }
 
 
@@ -98,8 +98,8 @@ def filling_worker(group, job):
     writing, calls = Folder.writing, itertools.count(1)
 
     @contextlib.contextmanager
-    def until_full(folder, name):
-        with writing(folder, name) as file:
+    def until_full(folder, name, **options):
+        with writing(folder, name, **options) as file:
             yield file
             if next(calls) == 3:
                 raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
