@@ -156,7 +156,7 @@ def test_capture_that_cannot_apply_is_not_ignored_in_silence(stream):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("model", ["0-1", "plus"])
+@pytest.mark.parametrize("model", ["0-2", "plus"])
 def test_fused_steps_pass_their_trials_and_equal_eager_ones(stream, model):
     eager, (fused, forms, warned) = (
         two_epochs(Group(CPU), stream, MODELS[model] | form, 5) for form in (EAGER, {"engine.compile": True})

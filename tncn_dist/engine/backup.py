@@ -15,8 +15,11 @@ class Backup:
     """The copy stays on the device if there is ample room, and goes to the host if not."""
 
     def __init__(self, state: Mapping[str, Tensor], device: torch.device) -> None:
-        needed = 2 * sum(tensor.nbytes for tensor in state.values())
-        place = "cpu" if device.type == "cuda" and torch.cuda.mem_get_info(device)[0] < needed else device
+        place: torch.device | str = device
+        if device.type == "cuda":  # a trial holds an eager step's tensors beside the graph's own
+            a_step = torch.cuda.max_memory_allocated(device) - torch.cuda.memory_allocated(device)
+            if torch.cuda.mem_get_info(device)[0] < 2 * (a_step + sum(t.nbytes for t in state.values())):
+                place = "cpu"
         self._pieces = {
             name: [(piece, piece.to(place, copy=True)) for piece in tensor.detach().view(-1).split(PIECE)]
             for name, tensor in state.items()

@@ -4,6 +4,7 @@ import contextlib
 import datetime
 import itertools
 import math
+import os
 import time
 import weakref
 from collections.abc import Callable, Iterator, Sequence
@@ -62,6 +63,9 @@ class Group:
     def current(cls, device: torch.device) -> "Group":
         """The process group that the launcher has set up."""
         calm_gloo()
+        # To register a graph's buffers, NCCL has the workers meet during the capture. One whose capture had
+        # failed would never come, and the others could not fall back.
+        os.environ.setdefault("NCCL_GRAPH_REGISTER", "0")
         return cls(device, dist.get_rank(), dist.get_world_size())
 
     @classmethod

@@ -263,6 +263,9 @@ def _merged(rows: Tensor) -> Tensor:
     columns = rows.T.contiguous()  # with n last, the comparisons run over long contiguous stretches
     equal = columns.unsqueeze(1) == columns
     k = positions(columns)
+    if torch.compiler.is_compiling():  # Triton cannot view truth values as bytes
+        repeated = (equal & (k.unsqueeze(1) < k).unsqueeze(2)).any(0)
+        return (equal.sum(0) * ~repeated).T.contiguous().int()
     repeated = (equal & (k.unsqueeze(1) < k).unsqueeze(2)).view(torch.uint8).amax(0)
     counts = equal.view(torch.uint8).sum(0, dtype=torch.uint8 if rows.shape[1] < 256 else torch.int32)
     return (counts * (1 - repeated)).T.contiguous().int()

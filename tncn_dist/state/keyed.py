@@ -22,6 +22,8 @@ def key(seed: int, *purpose: str | int) -> int:
 
 def draw(salt: Salt, counter: Counters) -> Counters:
     """Uniform integers in [0, 2**BITS), one for each int64 counter. Products wrap around."""
+    if isinstance(salt, Tensor) and torch.compiler.is_compiling():
+        counter = counter + (salt ^ salt)  # or the compiler may take a range for an index, of 32 bits
     offset: Any = salt * 0x5851F42D4C957F2D
     x = counter * _wrapped(0x2545F4914F6CDD1D * 0x5851F42D4C957F2D) + (
         offset if isinstance(offset, Tensor) else _wrapped(offset)
