@@ -60,6 +60,14 @@ def padded(lists: pa.ListArray, width: int | None = None) -> np.ndarray:
     return matrix
 
 
+def _first_columns(matrix: np.ndarray, count: int) -> np.ndarray:
+    """NumPy copies short rows slowly, so each goes as one opaque item."""
+    if count == matrix.shape[1]:
+        return matrix
+    rows = matrix[:, :count].view(f"V{count * matrix.itemsize}")
+    return rows.copy().view(matrix.dtype)
+
+
 def _open(content: pa.Buffer) -> pq.ParquetFile:
     return pq.ParquetFile(pa.BufferReader(content))
 
@@ -146,7 +154,7 @@ class Shards:
             values("features", np.float32).reshape(rows, -1) if width else np.zeros((rows, 0), np.float32)
         )
         index, src, dst = np.arange(first, first + rows), values("src", np.int64), values("dst", np.int64)
-        return Events(index, src, dst, t, np.ascontiguousarray(features[:, :width]))
+        return Events(index, src, dst, t, _first_columns(features, width))
 
     def _decode_negatives(self, content: pa.Buffer, first: int) -> pa.ListArray:
         file, lengths = _open(content), self.manifest.summary["negatives"]
