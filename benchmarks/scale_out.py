@@ -4,6 +4,7 @@ host_ms            CPU time of one worker's host for a training step, reading an
 train_speedup      CPU time of the static step on one worker, over that on one worker of eight
 eval_speedup       the same for evaluation
 projected_speedup  an epoch of Comment with validation, one GPU over eight: a projection, see gpu_model.py
+fixed_over_compact CPU time of the forward and backward passes in fixed shapes, over that in compact ones
 saving_seconds     what worker 0 adds to such an epoch by writing its two snapshots, at this disk's speed
 """
 
@@ -28,6 +29,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 from benchmarks.gpu_model import LAUNCH_SECONDS, UPLOAD_BYTES, Cost
 from tncn_dist.config.fields import Config
 from tncn_dist.config.loading import CONFIGS, load_config
+from tncn_dist.data.events import Events
 from tncn_dist.data.shards import Shards
 from tncn_dist.data.storage import Folder
 from tncn_dist.engine import loop
@@ -37,7 +39,7 @@ from tncn_dist.engine.messages import DirectChannel
 from tncn_dist.engine.monitor import Monitor
 from tncn_dist.engine.position import Position
 from tncn_dist.engine.replica import Replica, tune_process
-from tncn_dist.engine.training import StaticTrainer
+from tncn_dist.engine.training import Salts, StaticTrainer
 from tncn_dist.errors import exit_status_of
 from tncn_dist.runs import tensor_file
 
@@ -133,6 +135,30 @@ def _from_same_state(replica: Replica, step: Callable[[], object]) -> float:
     return seconds
 
 
+def fixed_over_compact(data: str, model: str, rounds: int) -> float:
+    """CPU time of the forward and backward passes at batch 200, from all over the training split."""
+    replica = Replica(data, load_config([], {"model.name": model}), Group(CPU))
+    trainer, history = replica.trainer, replica.history
+    assert trainer is not None
+
+    def passes(events: Events, fixed_shapes: bool) -> float:
+        batch = history.batch_of(events, trainer.visibility)
+        batch.fixed_shapes, salts = fixed_shapes, Salts.of(0, 1, events)
+        history.train().open(batch)
+        loss, weights = (
+            partial(trainer.loss, batch, slice(0, len(batch)), salts),
+            list(replica.model.parameters()),
+        )
+        return cpu_seconds(lambda: torch.autograd.grad(loss(), weights))
+
+    times = []
+    for events in replica.training.batches(replica.shards.manifest.train_end // (20 * rounds)):
+        times.append([passes(events[:200], fixed_shapes) for fixed_shapes in (True, False)])
+        replica.observe(events)
+    fixed, compact = (statistics.median(column) for column in zip(*times, strict=True))
+    return fixed / compact
+
+
 def projected(data: str, model: str, workers: int, host: dict[str, float]) -> dict[str, Any]:
     """One worker's programs at Comment's size, on a device that holds no values."""
     shards, group = Shards(data, recipe(model).model), Group(META, 0, workers)
@@ -193,6 +219,7 @@ def measure(data: str, model: str, rounds: int) -> dict[str, Any]:
         **{f"{phase}_speedup": times["one"] / times["of_eight"] for phase, times in shares.items()},
         "projected_speedup": one["epoch_seconds"] / eight["epoch_seconds"],
         "projected_epoch_seconds": eight["epoch_seconds"],
+        "fixed_over_compact": fixed_over_compact(data, model, rounds),
         "saving_seconds": saving,
         "projected_speedup_with_saving": (one["epoch_seconds"] + saving) / (eight["epoch_seconds"] + saving),
         "once_a_run_seconds": beside["novelty"] * (TRAIN_EVENTS + 2 * VAL_EVENTS),

@@ -27,6 +27,8 @@ for_model:
     train: {epochs: 3, patience: 2}
   tncn-plus:
     train:
-      batch_size: 51200
+      batch_size: 102400  # leaves 300 steps an epoch or more
+    engine:
+      eval_batches: 256
     model:
       max_pairs: 67108864  # 2.75 GiB: most of Comment's events are a new pair

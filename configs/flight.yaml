@@ -27,4 +27,6 @@ for_model:
     train: {epochs: 5, patience: 3}
   tncn-plus:
     train:
-      batch_size: 51200
+      batch_size: 102400  # leaves 300 steps an epoch or more
+    engine:
+      eval_batches: 256

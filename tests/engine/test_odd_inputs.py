@@ -48,6 +48,11 @@ def test_events_without_negatives_get_a_warning(tmp_path, capsys):
     assert "the MRR is inflated" in capsys.readouterr().err
 
 
+def test_a_large_streams_recipe_on_a_small_stream_gets_a_warning(shards, tmp_path, capsys):
+    train(shards, tmp_path, {"train.epochs": 1}, config="comment")
+    assert "too few steps to learn well (1)" in capsys.readouterr().err
+
+
 def test_resuming_neither_drops_a_seed_nor_hides_epochs(shards, tmp_path):
     assert train(shards, tmp_path, seeds=np.arange(2))["seeds"] == [0, 1]
     with pytest.raises(UserError, match="also holds seed-0"):

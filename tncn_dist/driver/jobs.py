@@ -19,6 +19,8 @@ from tncn_dist.runs.journal import Journal
 
 #: With fewer events a step than this, a GPU mostly waits.
 EVENTS_A_GPU = 1600
+#: A large batch that leaves fewer steps an epoch costs accuracy.
+FEWEST_STEPS = 10
 
 
 def train_once(
@@ -79,6 +81,9 @@ def _opening(job: Job, manifest: Manifest, resources: Resources) -> Iterator[Rec
             yield warning(f"{keys} cannot take effect, because train.historical_negatives is 0")
         elif train.rank_among and train.loss != "softmax":
             yield warning("train.rank_among cannot take effect, because train.loss is not softmax")
+    steps = -(-manifest.train_end // train.batch_size)
+    if train.batch_size > EVENTS_A_GPU and steps < FEWEST_STEPS:
+        yield warning(f"an epoch has too few steps to learn well ({steps}): lower --batch-size")
     share = train.batch_size // max(workers, 1)
     if resources.use_gpu and workers > 1 and share < EVENTS_A_GPU:
         yield warning(
