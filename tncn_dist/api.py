@@ -142,13 +142,20 @@ def evaluate(
     return figures | {"baselines": figures.get("baselines") or known_baselines(run, figures)}
 
 
-def load(run: Location, *, device: str = "cpu") -> Predictor:
-    """The best model of a finished run, with the history of the whole stream."""
+def load(
+    run: Location, *, device: str = "cpu", model: Model | None = None, max_pairs: int | None = None
+) -> Predictor:
+    """The best model of a finished run, with the history of the whole stream; or a saved model.
+
+    Args:
+        model: The run's model again, if it is a class of your own.
+        max_pairs: The slots that the pair table may grow to, in place of the run's `model.max_pairs`.
+    """
     from tncn_dist.driver.paths import input_folder
     from tncn_dist.predict.predictor import Predictor
     from tncn_dist.runs.folder import RUN
 
-    return Predictor(input_folder(run, RUN).uri, device)
+    return Predictor(input_folder(run, RUN).uri, device, model, max_pairs)
 
 
 def check(

@@ -166,21 +166,19 @@ def _evaluate(args: argparse.Namespace) -> None:
 
 
 def _predict_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--run", required=True, help="a finished run")
-    asked = parser.add_mutually_exclusive_group(required=True)
-    asked.add_argument(
-        "--source", nargs="+", action="extend", metavar="ID", help="list these sources' destinations"
+    parser.epilog = (
+        "Lists (--source, --all-sources) report the next-link score: who is next among all nodes, at a time "
+        "that is not known. --pairs reports the link score, by which validation and test rank a pair at a "
+        "given time. The two differ in tncn-plus. For the next-link score of given pairs, use --candidates."
     )
-    asked.add_argument(
-        "--pairs", metavar="FILE", help="score this file's pairs: source, destination, optional time"
-    )
-    parser.add_argument(
-        "--top-k", type=int, default=10, metavar="K", help="destinations a source (default: 10)"
-    )
-    parser.add_argument("--events", metavar="FILE", help="newer events to take in first")
-    parser.add_argument(
-        "--at", metavar="TIME", help="time of the prediction, for tncn-plus (default: the latest event's)"
-    )
+    ids: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "ID"}
+    parser.add_argument("--run", required=True, help="a finished run, or a saved model")
+    asked = parser.add_mutually_exclusive_group().add_argument
+    asked("--source", **ids, help="list these sources' destinations")
+    asked("--all-sources", action="store_true", help="write every source's list to a Parquet file")
+    asked("--pairs", metavar="FILE", help="score this file's pairs: source, destination, optional time")
+    asked("--embeddings", action="store_true", help="write every node's embedding to a Parquet file")
+    parser.add_argument("--at", metavar="TIME", help="time of the link score (default: the latest event's)")
     parser.add_argument(
         "--unknown",
         choices=["error", "new"],
@@ -188,23 +186,66 @@ def _predict_arguments(parser: argparse.ArgumentParser) -> None:
         help="`new` takes an unknown id for a node without history",
     )
     parser.add_argument("--device", default="cpu", help="cpu, or a GPU such as cuda:0")
+    parser.add_argument("--model", metavar="MODULE:CLASS", help="the run's model again, if it is your own")
     parser.add_argument("--out", metavar="FILE", help="a new .csv or .parquet file (default: CSV on stdout)")
+
+    add = parser.add_argument_group("lists").add_argument
+    add("--top-k", type=int, default=10, metavar="K", help="destinations a source (default: 10)")
+    add("--approximate", action="store_true", help="score a shortlist, not every node")
+    add("--exclude-source", action="store_true", help="leave out the source itself")
+    add("--exclude-past", action="store_true", help="leave out the source's past destinations")
+    add("--exclude", **ids, help="leave out these destinations")
+    add("--candidates", **ids, help="rank only these destinations")
+
+    add = parser.add_argument_group("newer events").add_argument
+    add("--events", metavar="FILE", help="newer events to take in first")
+    add("--late", choices=["error", "now"], default="error", help="`now` moves a late event to the present")
+    add("--max-pairs", type=int, metavar="N", help="slots that the pair table may grow to")
+    add("--save", metavar="FOLDER", help="save the model, with those events, to a new folder")
+    add("--overwrite", action="store_true", help="let --save replace a saved model")
+    add_resource_arguments(parser)
     flags.add_arguments(parser)
 
 
 def _predict(args: argparse.Namespace) -> None:
-    from tncn_dist.predict import output
+    from tncn_dist.predict import output, saved
 
-    output.check_target(args.out)
+    names = ("approximate", "exclude_source", "exclude_past", "exclude", "candidates")
+    lists, common = {name: vars(args)[name] for name in names}, {"at": args.at, "unknown": args.unknown}
+    _refuse_idle_flags(args, names)
+    whole = "--all-sources" if args.all_sources else "--embeddings" if args.embeddings else None
+    output.check_target(args.out, parquet_for=whole)
+    if args.save:
+        saved.check_target(args.save, args.overwrite)
     reading = vars(flags.options_from(args))
-    model = tncn_dist.load(args.run, device=args.device)
+    model = tncn_dist.load(args.run, device=args.device, model=args.model, max_pairs=args.max_pairs)
     if args.events:
-        model.observe(args.events, unknown=args.unknown, **reading)
+        model.observe(args.events, unknown=args.unknown, late=args.late, **reading)
     if args.pairs:
-        table = model.score_pairs(args.pairs, at=args.at, unknown=args.unknown, **reading)
-    else:
-        table = model.top_k(args.source, args.top_k, at=args.at, unknown=args.unknown)
-    output.write(table, args.out)
+        output.write(model.score_pairs(args.pairs, **common, **reading), args.out)
+    elif args.source:
+        output.write(model.top_k(args.source, args.top_k, **common, **lists), args.out)
+    elif args.all_sources:
+        model.write_top_k(args.out, args.top_k, **common, **lists, **_resources(args))
+    elif args.embeddings:
+        output.write(model.embeddings(), args.out)
+    if args.save:  # last, so that a command that failed can be repeated
+        model.save(args.save, overwrite=args.overwrite)
+
+
+def _refuse_idle_flags(args: argparse.Namespace, of_lists: Sequence[str]) -> None:
+    answers = args.source or args.all_sources or args.pairs or args.embeddings
+    if not (answers or args.save):
+        raise UserError("one of --source, --all-sources, --pairs, --embeddings and --save is required")
+    for names, is_used, needed in (
+        (of_lists, args.source or args.all_sources, "--source or --all-sources"),
+        (_resources(args), args.all_sources, "--all-sources"),
+        (["out"], answers, "--source, --all-sources, --pairs or --embeddings"),
+        (["overwrite"], args.save, "--save"),
+    ):
+        for name in names:
+            if vars(args)[name] and not is_used:
+                raise UserError(f"--{name.replace('_', '-')} needs {needed}")
 
 
 def _check_arguments(parser: argparse.ArgumentParser) -> None:

@@ -14,18 +14,12 @@ from tncn_dist import UserError, cli
 from tncn_dist.data.shards import Shards, padded
 from tncn_dist.engine.group import Group
 from tncn_dist.engine.replica import Replica
-from tncn_dist.predict import output, predictor
+from tncn_dist.predict import output, search
 from tncn_dist.runs.folder import MODEL, TRAINED, StoredRun
 from tncn_dist.runs.tensor_file import TensorFile
 
 STREAM = random_events(0, 3000, 120)  # the events of the `shards` fixture
 END = int(STREAM.t[-1])
-
-
-@pytest.fixture(scope="module", params=["tncn", "tncn-plus", "recency"])
-def run(request, shards, tmp_path_factory):
-    settings = SMALL | {"model.name": request.param, "train.epochs": 1}
-    return tncn_dist.train(shards, tmp_path_factory.mktemp("run"), settings=settings, quiet=True)["run"]
 
 
 def newer(src, dst, t=END + 5):
@@ -70,12 +64,15 @@ def test_scores_equal_the_evaluators_for_the_same_history(run, shards):
 
 
 def test_top_k_equals_brute_force(run, shards, monkeypatch):
-    monkeypatch.setattr(predictor, "CANDIDATES", 17)
-    monkeypatch.setattr(predictor, "SOURCES", 2)
+    monkeypatch.setattr(search, "CANDIDATES", 17)
+    monkeypatch.setattr(search, "SOURCES", 2)
     model, names = tncn_dist.load(run), Shards(shards).nodes()["id"].to_pylist()
     top = model.top_k(["n0", "n7", "n50"], 5).to_pylist()
     for source in ("n0", "n7", "n50"):
-        scores = np.array([model.score(source, name)[0] for name in names])
+        if StoredRun.open(run).config.model.name == "tncn-plus":  # its next-link head has another score
+            scores = np.array([model.top_k(source, candidates=name)["score"][0].as_py() for name in names])
+        else:
+            scores = np.array([model.score(source, name)[0] for name in names])
         rows, best = [row for row in top if row["source"] == source], np.argsort(-scores, kind="stable")[:5]
         assert [(row["destination"], row["rank"]) for row in rows] == [
             (names[n], i + 1) for i, n in enumerate(best)
@@ -167,7 +164,7 @@ def test_node_features_reach_a_loaded_model(tmp_path):
     before = model.score("n1", ["n2", "n3"])
     model.score("n1", "stranger", unknown="new")
     np.testing.assert_array_equal(model.score("n1", ["n2", "n3"]), before)
-    torch.nn.init.zeros_(model._model.encoder.features.nodes)
+    torch.nn.init.zeros_(model._state.model.encoder.features.nodes)
     assert (model.score("n1", ["n2", "n3"]) != before).all()
 
 

@@ -68,6 +68,7 @@ class StreamInfo:
     inherited: Scales | None = None
     num_sources: int | None = None  #: In a bipartite stream, the sources are the first this many nodes.
     origin: int = 0  #: What `History` subtracts from the times of `TemporalData`: the first event's.
+    all_events: int = 0  #: The events of all splits, if that is known. It only sizes tables.
 
     @classmethod
     def of(cls, train: Any, num_nodes: int, *, node_dim: int = 0, time_unit: str = "s") -> "StreamInfo":

@@ -37,6 +37,7 @@ def stream_info(
         edge_mean=tuple(manifest.edge_mean[:edge_dim]),
         edge_std=tuple(manifest.edge_std[:edge_dim]),
         num_sources=manifest.num_sources,
+        all_events=manifest.num_events,
     )
     return info if scales is None else info.with_scales(scales)
 

@@ -26,7 +26,7 @@ from tncn_dist.runs.weights import Weights, weights_checksum, weights_in
 class Earlier:
     def __init__(self, location: PathLike) -> None:
         self.stored = StoredRun.open(paths.input_folder(location, RUN).uri)
-        self.stored.results()
+        self.stored.check_has_model()
         self.folder, self.manifest = self.stored.folder, self.stored.manifest
         self.file = TensorFile(self.folder / MODEL, FINAL)
 

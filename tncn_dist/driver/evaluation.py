@@ -130,6 +130,7 @@ def _job(
 
     manifest = Manifest.load(folder)
     if not request.data or manifest.fingerprint == stored.manifest.fingerprint:
+        stored.refuse_saved_model()
         stored.check_data(manifest)  # shards that were replaced in place are never taken unasked
         if not manifest.split("val"):
             raise UserError(

@@ -20,6 +20,7 @@ from tncn_dist.engine.replica import Replica
 from tncn_dist.errors import DataError, RunError, TncnError
 from tncn_dist.runs import tensor_file
 from tncn_dist.runs.folder import CHECKPOINTS, MODEL, STATE, checkpoint_name, checkpoint_serials, writing_to
+from tncn_dist.runs.pairs import fit_pair_table
 from tncn_dist.runs.tensor_file import DamagedFile, TensorFile, prefixed
 from tncn_dist.state.tensors import digest
 
@@ -47,6 +48,7 @@ class Checkpoints:
             return Position()
         self._restored = file = TensorFile(self.folder / checkpoint_name(chosen), STATE)
         at, trainer = Position(**file.note["position"]), self.replica.trainer
+        fit_pair_table(self.replica.history, file)
         file.read_into(self._live_state(at))
         if trainer is not None:
             moments = trainer.optimizer.state_dict()
@@ -93,7 +95,9 @@ class Checkpoints:
         )
 
     def load_snapshot(self, name: str) -> None:
-        TensorFile(self.folder, name).read_into(self.replica.snapshot())
+        file = TensorFile(self.folder, name)
+        fit_pair_table(self.replica.history, file)
+        file.read_into(self.replica.snapshot())
 
     def check_identical(self, tensors: dict[str, Tensor]) -> None:
         if self.group.size > 1 and tensors:

@@ -21,6 +21,7 @@ from tncn_dist.engine.replica import Replica
 from tncn_dist.engine.transfer import take_over
 from tncn_dist.errors import UserError
 from tncn_dist.runs.folder import FINAL, INITIAL, MODEL, TRAINED, Job
+from tncn_dist.runs.pairs import fit_pair_table
 from tncn_dist.runs.tensor_file import TensorFile
 from tncn_dist.runs.weights import Weights
 
@@ -163,7 +164,9 @@ def _before_validation(job: Job, replica: Replica, channel: Channel) -> Monitor:
     """Give the replica the run's weights, and the history up to the first event to be scored."""
     monitor = Monitor(replica, Position(epoch=0), channel)
     if job.replay is None:
-        TensorFile(Folder.at(job.out) / MODEL, TRAINED).read_into(replica.snapshot())
+        file = TensorFile(Folder.at(job.out) / MODEL, TRAINED)
+        fit_pair_table(replica.history, file)
+        file.read_into(replica.snapshot())
     else:
         take_over(replica, job.replay.weights)
         replica.history.reset()

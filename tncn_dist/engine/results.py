@@ -13,6 +13,7 @@ from tncn_dist.config.fields import Config
 from tncn_dist.data.storage import Folder
 from tncn_dist.engine.position import Position
 from tncn_dist.engine.replica import Replica
+from tncn_dist.runs import pairs
 from tncn_dist.runs.folder import FORMAT_VERSION, MODEL, NODES, RESULTS, TRAINED, Job, writing_to
 from tncn_dist.version import __version__
 
@@ -70,4 +71,5 @@ def store(run: Folder, replica: Replica, best_trained: str, summary: dict[str, A
             shutil.copyfileobj(source, file, 1 << 24)
         with model.writing(NODES) as file:
             pq.write_table(replica.shards.nodes(), file, write_page_checksum=True)
+        pairs.write(model, pairs.of_stream(replica.shards))
         run.write_json(RESULTS, summary)

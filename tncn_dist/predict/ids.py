@@ -23,14 +23,29 @@ class NodeIds:
         sources = dict(zip(names[:first], range(first), strict=True)) if num_sources else destinations
         self._numbers = {SOURCE: sources, DESTINATION: destinations}
         self._floats: dict[str, dict[str, str] | None] = {}
+        self._listed: dict[str, np.ndarray] = {}
 
     def __len__(self) -> int:
         return len(self.names)
 
-    def destinations(self) -> np.ndarray:
-        """Every node that can be a destination, in increasing order."""
-        numbers = self._numbers[DESTINATION]
-        return np.fromiter(numbers.values(), np.int64, len(numbers))
+    @property
+    def is_bipartite(self) -> bool:
+        return self._numbers[SOURCE] is not self._numbers[DESTINATION]
+
+    def everyone(self, role: str) -> np.ndarray:
+        """Every node that can have the role, in increasing order."""
+        numbers, listed = self._numbers[role], self._listed.get(role, np.zeros(0, np.int64))
+        newest = np.fromiter(reversed(numbers.values()), np.int64, len(numbers) - len(listed))
+        self._listed[role] = np.concatenate([listed, newest[::-1]]) if len(newest) else listed
+        return self._listed[role]
+
+    def role_of(self, node: int) -> str:
+        return DESTINATION if self._numbers[DESTINATION].get(self.names[node]) == node else SOURCE
+
+    def append(self, name: str, role: str) -> None:
+        """Give an id, spelled as it is to be stored, the next free number."""
+        self._numbers[role][name] = len(self.names)
+        self.names.append(name)
 
     def as_stored(self, names: Sequence[str], role: str) -> list[str]:
         """Each id as the model spells it, or will once it is added."""
@@ -70,11 +85,10 @@ class NodeIds:
         known = self._numbers[role]
         for name in self.as_stored(names, role):
             if name not in known:
-                known[name] = len(self.names)
-                self.names.append(name)
+                self.append(name, role)
         return self.numbers(names, role, "error")
 
     def are_one_node(self, sources: Sequence[str], destinations: Sequence[str]) -> np.ndarray:
-        shared = self._numbers[SOURCE] is self._numbers[DESTINATION]
+        shared = not self.is_bipartite
         pairs = zip(self.as_stored(sources, SOURCE), self.as_stored(destinations, DESTINATION), strict=True)
         return np.array([shared and a == b for a, b in pairs], bool)

@@ -2,9 +2,11 @@
 
 import csv
 import io
+import itertools
 import os
 import re
 import sys
+from collections.abc import Iterable, Iterator
 from typing import TextIO
 
 import pyarrow as pa
@@ -13,6 +15,7 @@ import pyarrow.parquet as pq
 from tncn_dist.data.storage import Folder
 from tncn_dist.errors import UserError
 
+ROW_GROUP = 2**18
 _FORMULA = re.compile(r"(?!-\d+\Z)'*(?:[\t\r\n]|\s*[=+\-@\uff1d\uff0b\uff0d\uff20])")
 
 
@@ -21,7 +24,10 @@ def as_text(cell: str) -> str:
     return f"'{cell}" if _FORMULA.match(cell) else cell
 
 
-def check_target(target: str | None) -> None:
+def check_target(target: str | None, parquet_for: str | None = None) -> None:
+    """`parquet_for` names an output that only a Parquet file can hold."""
+    if parquet_for and not (target and Folder.of_file(target)[1].lower().endswith(".parquet")):
+        raise UserError(f"{parquet_for} writes Parquet: give --out a name that ends in .parquet")
     if target is None:
         return
     folder, name = Folder.of_file(target)
@@ -52,6 +58,30 @@ def write(table: pa.Table, target: str | None) -> None:
                 file.write(text.getvalue().encode())
     except OSError as error:
         raise UserError(f"cannot write {target}: {folder.cause(error)}") from None
+
+
+def write_parts(tables: Iterable[pa.Table], folder: Folder, name: str) -> None:
+    """One Parquet file of at least one table, in bounded memory. It appears only once it is whole."""
+    groups = _row_groups(tables)
+    first = next(groups)
+    try:
+        folder.create()
+        with folder.writing(name, large=True) as file, pq.ParquetWriter(file, first.schema) as writer:
+            for group in itertools.chain([first], groups):
+                writer.write_table(group)
+    except OSError as error:
+        raise UserError(f"cannot write {folder / name}: {folder.cause(error)}") from None
+
+
+def _row_groups(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
+    waiting, rows = [], 0
+    for table in tables:
+        waiting.append(table)
+        if (rows := rows + len(table)) >= ROW_GROUP:
+            yield pa.concat_tables(waiting)
+            waiting, rows = [], 0
+    if waiting:
+        yield pa.concat_tables(waiting)
 
 
 def _write_csv(table: pa.Table, stream: TextIO) -> None:

@@ -1,36 +1,39 @@
 """A trained model with the history of its stream."""
 
 import datetime
+import os
+import threading
+import warnings
 from collections.abc import Iterable
 from typing import Any, Literal
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 import torch
 from torch import Tensor
 
 from data_prep.edgelist import model_input
 from data_prep.edgelist.ids import normal_id
 from data_prep.edgelist.options import read_options
-from tncn_dist.config.loading import with_settings
 from tncn_dist.data.events import Events
 from tncn_dist.data.shards import feature_matrix
 from tncn_dist.data.storage import PathLike
-from tncn_dist.errors import DataError, UserError
-from tncn_dist.model.build import build_model
-from tncn_dist.predict.ids import DESTINATION, SOURCE, NodeIds
-from tncn_dist.runs.folder import FINAL, MODEL, NODES, StoredRun
-from tncn_dist.runs.tensor_file import TensorFile, prefixed
+from tncn_dist.driver.launch import resources_of
+from tncn_dist.errors import InputWarning, UserError
+from tncn_dist.predict import all_sources, output, saved
+from tncn_dist.predict.ids import DESTINATION, SOURCE
+from tncn_dist.predict.search import CANDIDATES, Question, Search, finite
 from tncn_dist.state.batch import Query
 
 Id = str | int
+Ids = Id | Iterable[Id]
 Time = str | int | float | datetime.date
 Unknown = Literal["error", "new"]
-CANDIDATES, SOURCES = 4096, 64  # scored at a time
 
 
 def _names(ids: Id | Iterable[Id]) -> list[str]:
+    if isinstance(ids, pa.Array | pa.ChunkedArray):
+        return _names(ids.to_pylist())  # type: ignore[union-attr]
     values: Any = ids.detach().cpu().numpy() if isinstance(ids, Tensor) else ids
     is_one = (
         isinstance(values, str | bytes) or not isinstance(values, Iterable) or not getattr(values, "ndim", 1)
@@ -55,44 +58,32 @@ class Predictor:
 
     The time `at` defaults to that of the latest event. An earlier one is refused, because the history would
     show the model that moment's future. An unknown id is refused too, unless `unknown="new"` makes it
-    a node without history.
+    a node without history. Threads may share a predictor: their calls take turns.
     """
 
-    def __init__(self, run: PathLike, device: str = "cpu") -> None:
-        stored, self._device = StoredRun.open(run), _device(device)
-        stored.results()
-        self._manifest, self._info = stored.manifest, stored.info
-        self._config = with_settings(stored.config, {"model.cn_backend": "rows", "engine.compile": False})
-        folder = stored.folder / MODEL
-        try:
-            nodes = pq.ParquetFile(
-                pa.BufferReader(folder.read(NODES)), page_checksum_verification=True
-            ).read()
-        except (pa.ArrowException, OSError) as error:
-            raise DataError(f"{folder / NODES} is damaged: {error}") from None
-        self._ids = NodeIds(nodes["id"].to_pylist(), stored.manifest.num_sources)
-        self._model = build_model(self._config, self._info, self._device)
-        self._model.set_node_features(
-            feature_matrix(nodes, self._info.node_dim) if self._info.node_dim else None
-        )
-        self._history = self._model.new_history(self._device)
-        state = prefixed(model=self._model.state_dict(), history=self._history.state_dict())
-        TensorFile(folder, FINAL).read_into(state)
+    def __init__(
+        self, run: PathLike, device: str = "cpu", model: Any = None, max_pairs: int | None = None
+    ) -> None:
+        self._state = state = saved.load(run, _device(device), model, max_pairs)
+        self._manifest, self._ids = state.stored.manifest, state.ids
+        self._search, self._lock = Search(state), threading.Lock()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_lock": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _lock=threading.Lock())
 
     def score(
-        self,
-        sources: Id | Iterable[Id],
-        destinations: Id | Iterable[Id],
-        *,
-        at: Time | None = None,
-        unknown: Unknown = "error",
+        self, sources: Ids, destinations: Ids, *, at: Time | None = None, unknown: Unknown = "error"
     ) -> np.ndarray:
-        """One score for each pair. A single source or destination goes with all of the others."""
+        """The link score of each pair. A single source or destination goes with all of the others."""
         src, dst = _names(sources), _names(destinations)
         src, dst = src * (len(dst) if len(src) == 1 else 1), dst * (len(src) if len(dst) == 1 else 1)
         if len(src) != len(dst):
             raise UserError(f"{len(src)} sources do not pair up with {len(dst)} destinations")
-        return self._score(src, dst, np.full(len(src), self._time(at)), unknown)
+        with self._lock:
+            return self._score(src, dst, np.full(len(src), self._time(at)), unknown)
 
     def score_pairs(
         self, pairs: Any, *, at: Time | None = None, unknown: Unknown = "error", **options: Any
@@ -101,79 +92,170 @@ class Predictor:
         table = model_input.read_pairs(pairs, self._manifest, read_options(options))
         if "t" in table.column_names and at is not None:
             raise UserError("the pairs have times of their own: leave out --at")
-        has_times = "t" in table.column_names
-        t = self._not_past(table["t"].to_numpy()) if has_times else np.full(len(table), self._time(at))
-        scores = self._score(table["src"].to_pylist(), table["dst"].to_pylist(), t, unknown)
+        with self._lock:
+            if "t" in table.column_names:
+                t = self._not_past(table["t"].to_numpy(), table)
+            else:
+                t = np.full(len(table), self._time(at))
+            scores = self._score(table["src"].to_pylist(), table["dst"].to_pylist(), t, unknown)
         return pa.table({"source": table["src"], "destination": table["dst"], "score": scores})
 
     def top_k(
-        self, sources: Id | Iterable[Id], k: int = 10, *, at: Time | None = None, unknown: Unknown = "error"
+        self,
+        sources: Ids,
+        k: int = 10,
+        *,
+        at: Time | None = None,
+        unknown: Unknown = "error",
+        approximate: bool = False,
+        exclude_source: bool = False,
+        exclude_past: bool = False,
+        exclude: Ids | None = None,
+        candidates: Ids | None = None,
     ) -> pa.Table:
-        """Each source's `k` best destinations: source, destination, score, rank. Older nodes win ties."""
-        if not isinstance(k, int | np.integer) or k < 1:
-            raise UserError(f"k is {k}: it must be a whole number of at least 1")
-        names, t = _names(sources), self._time(at)
-        if not names:
-            raise UserError("give at least one source")
-        src = self._tensor(self._or_blank(self._ids.numbers(names, SOURCE, unknown), 0))
-        everyone = self._tensor(self._ids.destinations())
-        found = [self._best(some, everyone, t, k) for some in src.split(SOURCES)]
-        scores, nodes = (torch.cat(column).cpu().numpy() for column in zip(*found, strict=True))
-        return pa.table(
-            {
-                "source": [name for name in names for _ in range(nodes.shape[1])],
-                "destination": [self._ids.names[node] for node in nodes.ravel()],
-                "score": scores.ravel(),
-                "rank": np.tile(np.arange(1, nodes.shape[1] + 1), len(names)),
-            }
-        )
+        """Each source's `k` best destinations by the next-link score: source, destination, score, rank.
 
-    def observe(self, events: Any, *, unknown: Unknown = "error", **options: Any) -> None:
+        Older nodes win ties. A list is shorter only if fewer than `k` destinations are left.
+
+        Args:
+            approximate: Score a shortlist, not every node.
+            exclude_source, exclude_past, exclude: Leave out the source, its past destinations, these ids.
+            candidates: Rank only these destinations.
+        """
+        if not (names := _names(sources)):
+            raise UserError("give at least one source")
+        with self._lock:
+            question = self._question(
+                k, at, unknown, approximate, exclude_source, exclude_past, exclude, candidates
+            )
+            src = self._or_blank(self._ids.numbers(names, SOURCE, unknown), 0)
+            return self._search.lists(src, names, question)
+
+    def write_top_k(
+        self,
+        out: PathLike,
+        k: int = 10,
+        *,
+        at: Time | None = None,
+        unknown: Unknown = "error",
+        approximate: bool = False,
+        exclude_source: bool = False,
+        exclude_past: bool = False,
+        exclude: Ids | None = None,
+        candidates: Ids | None = None,
+        workers: int = 0,
+        gpus: int = 0,
+        threads: int = 0,
+        wait: float = 0,
+        quiet: bool = False,
+    ) -> None:
+        """Write `top_k` of every source to a new Parquet file, in this process or on Ray's workers."""
+        resources = resources_of(workers, gpus, threads, wait)
+        output.check_target(os.fspath(out), parquet_for="--all-sources")
+        with self._lock:
+            question = self._question(
+                k, at, unknown, approximate, exclude_source, exclude_past, exclude, candidates
+            )
+            all_sources.write(self._state, question, out, resources, quiet)
+
+    def embeddings(self, ids: Ids | None = None, *, role: str = DESTINATION) -> pa.Table:
+        """The embeddings of all nodes, or of `ids`: id, embedding, and in a bipartite graph the `role`."""
+        if role not in (SOURCE, DESTINATION):
+            raise UserError(f"role is {role!r}: choose 'source' or 'destination'")
+        with self._lock:
+            if self._search.kept is None:
+                name = self._state.stored.config.model.name
+                raise UserError(f"{name} has no embeddings to export: tncn, tncn-plus and tgn have")
+            known = self._ids
+            nodes = np.arange(len(known)) if ids is None else known.numbers(_names(ids), role, "error")
+            z = self._search.kept.of(self._state.tensor(nodes)).cpu().numpy()
+            columns = {"id": pa.array([known.names[node] for node in nodes], pa.string())}
+            if known.is_bipartite:
+                columns["role"] = pa.array(map(known.role_of, nodes), pa.string())
+        return pa.table(columns | {"embedding": pa.FixedSizeListArray.from_arrays(z.ravel(), z.shape[1])})
+
+    def observe(
+        self,
+        events: Any,
+        *,
+        unknown: Unknown = "error",
+        late: Literal["error", "now"] = "error",
+        **options: Any,
+    ) -> None:
         """Add newer events, from a file or table like the prepared one. If any is refused, none is added.
 
-        Weights do not change, and nothing is stored. With `unknown="new"`, new ids become nodes.
+        Weights do not change, and nothing is stored until `save`. With `unknown="new"`, new ids become nodes.
+        With `late="now"`, an event from before the latest one that the model has seen gets that one's time.
         """
+        if late not in ("error", "now"):
+            raise UserError(f"late is {late!r}: choose 'error' or 'now'")
         table = model_input.read_events(events, self._manifest, read_options(options))
-        table = table.take(np.argsort(table["t"].to_numpy(), kind="stable"))
-        t = self._not_past(table["t"].to_numpy())
-        names = {SOURCE: table["src"].to_pylist(), DESTINATION: table["dst"].to_pylist()}
-        for role in names:
-            self._ids.numbers(names[role], role, unknown)
-        src, dst = (self._ids.add(names[role], role) for role in names)
-        self._make_room(len(self._ids))
-        newer = Events(np.arange(len(t)), src, dst, t, feature_matrix(table, self._info.edge_dim))
-        size = self._config.eval.batch_size
-        for start in range(0, len(newer), size):
-            self._history.add(newer[start : start + size])
+        times, state = table["t"].to_numpy(), self._state
+        order = np.argsort(times, kind="stable")
+        ordered = table.take(order)
+        names = {SOURCE: ordered["src"].to_pylist(), DESTINATION: ordered["dst"].to_pylist()}
+        features = feature_matrix(ordered, state.model.info.edge_dim)
+        with self._lock:
+            if late == "now":
+                times = times.clip(min=self._time(None) + self._manifest.first_time)
+            advice = ". Add --late now (late='now' in Python) to take late events in at that time"
+            t = self._not_past(times, table, advice)[order]
+            for role in names:
+                self._ids.numbers(names[role], role, unknown)
+            src, dst = (self._ids.add(names[role], role) for role in names)
+            self._make_room(len(self._ids))
+            forgotten = state.add(Events(np.arange(len(t)), src, dst, t, features))
+            self._search.note(src, dst)
+        if forgotten:
+            warnings.warn(
+                f"the pair table is full, and forgot {forgotten:,} of its stalest pairs, which now score as "
+                f"if they had never met: raise --max-pairs (max_pairs= of load) above "
+                f"{state.history.pairs.absent:,}",
+                InputWarning,
+                stacklevel=2,
+            )
+
+    def save(self, out: PathLike, *, overwrite: bool = False) -> None:
+        """Store the model and all that it has observed in a new folder, which `load` opens."""
+        with self._lock:
+            saved.save(self._state, out, overwrite)
+
+    def _question(
+        self,
+        k: int,
+        at: Time | None,
+        unknown: Unknown,
+        approximate: bool,
+        exclude_source: bool,
+        exclude_past: bool,
+        exclude: Ids | None,
+        candidates: Ids | None,
+    ) -> Question:
+        if not isinstance(k, int | np.integer) or k < 1:
+            raise UserError(f"k is {k}: it must be a whole number of at least 1")
+        if exclude_past:
+            self._state.past.require()
+        ids, t, nodes, labels = self._ids, self._time(at), None, None
+        unwanted = [] if exclude is None else ids.as_stored(_names(exclude), DESTINATION)
+        if candidates is not None:
+            labels = sorted(set(ids.as_stored(_names(candidates), DESTINATION)) - set(unwanted))
+            nodes = self._or_blank(ids.numbers(labels, DESTINATION, unknown), 1)
+            order = nodes.argsort(kind="stable")
+            nodes, labels = nodes[order], [labels[i] for i in order]
+        left_out = ids.numbers(unwanted, DESTINATION, "new")
+        return Question(int(k), t, approximate, exclude_source, exclude_past, left_out, nodes, labels)
 
     def _score(self, sources: list[str], destinations: list[str], t: np.ndarray, unknown: str) -> np.ndarray:
         src = self._or_blank(self._ids.numbers(sources, SOURCE, unknown), 0)
         dst = self._or_blank(self._ids.numbers(destinations, DESTINATION, unknown), 1)
         dst = np.where(self._ids.are_one_node(sources, destinations), src, dst)
-        query = Query(self._tensor(src), self._tensor(dst).unsqueeze(1), self._tensor(t))
-        parts = [self._scores(query.rows(slice(i, i + CANDIDATES))) for i in range(0, len(src), CANDIDATES)]
-        return torch.cat(parts).view(-1).cpu().numpy() if parts else np.zeros(0, np.float32)
-
-    def _best(self, src: Tensor, everyone: Tensor, t: int, k: int) -> tuple[Tensor, Tensor]:
-        kept: list[tuple[Tensor, Tensor]] = []
-        for some in everyone.split(CANDIDATES):
-            candidates = some.expand(src.shape[0], -1)
-            kept.append((self._scores(Query(src, candidates, torch.full_like(src, t))), candidates))
-            scores, nodes = (torch.cat(column, 1) for column in zip(*kept, strict=True))
-            best = scores.argsort(dim=1, descending=True, stable=True)[:, :k]
-            kept = [(scores.gather(1, best), nodes.gather(1, best))]
-        return kept[0]
-
-    def _scores(self, query: Query) -> Tensor:
-        scores = self._model.score(self._history, query)
-        if not scores.isfinite().all():
-            raise DataError(
-                "a score is not finite: the newer events' features may be far larger than training's"
-            )
-        return scores
-
-    def _tensor(self, values: np.ndarray) -> Tensor:
-        return torch.tensor(values, dtype=torch.int64, device=self._device)
+        state = self._state
+        query = Query(state.tensor(src), state.tensor(dst).unsqueeze(1), state.tensor(t))
+        parts = [
+            finite(state.model.score(state.history, query.rows(slice(i, i + CANDIDATES))))
+            for i in range(0, len(src), CANDIDATES)
+        ]
+        return np.concatenate(parts).ravel() if parts else np.zeros(0, np.float32)
 
     def _or_blank(self, numbers: np.ndarray, which: int) -> np.ndarray:
         """Unknown ids borrow one of the two nodes after the last, which have no history."""
@@ -182,20 +264,23 @@ class Predictor:
         return np.where(numbers < 0, len(self._ids) + which, numbers)
 
     def _make_room(self, nodes: int) -> None:
-        if nodes > self._info.num_nodes:
-            self._model.grow(nodes + nodes // 8)
-            self._history.grow(nodes + nodes // 8)
-            self._info = self._model.info
+        if nodes > self._state.history.blank:
+            self._state.grow(nodes + nodes // 8)
 
     def _time(self, at: Time | None) -> int:
         if at is None:
-            return int(self._history.clock)
+            return int(self._state.history.clock)
         return int(self._not_past(np.array([model_input.parse_time(at, self._manifest)]))[0])
 
-    def _not_past(self, times: np.ndarray) -> np.ndarray:
-        """The times as the model counts them."""
-        now = int(self._history.clock) + self._manifest.first_time
-        if len(times) and times.min() < now:
-            asked, latest = (model_input.format_time(t, self._manifest) for t in (int(times.min()), now))
-            raise UserError(f"{asked} is in the past: the model has already seen events up to {latest}")
+    def _not_past(self, times: np.ndarray, rows: pa.Table | None = None, advice: str = "") -> np.ndarray:
+        """The times as the model counts them. `rows` is the table that they come from."""
+        now = int(self._state.history.clock) + self._manifest.first_time
+        if len(late := np.flatnonzero(times < now)):
+            asked, latest = (model_input.format_time(t, self._manifest) for t in (int(times[late[0]]), now))
+            place = "" if rows is None else f"{model_input.place_of(rows, int(late[0]))}: "
+            others = f" ({len(late):,} rows are)" if len(late) > 1 else ""
+            raise UserError(
+                f"{place}{asked} is in the past{others}: the model has already seen events up to "
+                f"{latest}{advice}"
+            )
         return times - self._manifest.first_time

@@ -30,7 +30,8 @@ def progress_line(record: dict[str, Any]) -> str:
         stage = "adding the last events to the history"
     stage = record.get("stage", stage)
     loss = f"  loss {record['loss']:.4f}" if "loss" in record else ""
-    return f"{stage}  {done / total:4.0%}  {rate:,.0f} events/s  {duration((total - done) / rate)} left{loss}"
+    speed = f"{rate:,.0f} {record.get('unit', 'events')}/s"
+    return f"{stage}  {done / total:4.0%}  {speed}  {duration((total - done) / rate)} left{loss}"
 
 
 def epoch_line(record: dict[str, Any]) -> str:

@@ -26,6 +26,8 @@ CHECKPOINTS, MODEL = "checkpoints", "model"
 TRAINED, FINAL, NODES = "trained.tensors", "final.tensors", "nodes.parquet"
 #: In MODEL: the weights that a run started from, if those were an earlier run's.
 INITIAL = "initial.tensors"
+#: In MODEL: every distinct pair of the stream.
+PAIRS = "pairs.tensors"
 #: In each numbered folder of CHECKPOINTS.
 STATE = "state.tensors"
 
@@ -49,6 +51,7 @@ class StoredRun:
     data: str
     manifest: Manifest
     origin: Origin | None = None
+    is_saved_model: bool = False  #: Whether `Predictor.save` wrote the folder, and no training.
 
     @classmethod
     def open(cls, location: PathLike) -> "StoredRun":
@@ -63,7 +66,9 @@ class StoredRun:
             manifest = Manifest.from_dict(content["manifest"], folder / RUN)
             data = KEYRING.withhold(content["data"])  # the first release stored a URI with its secret
             origin = Origin.from_dict(content["init_from"]) if content.get("init_from") else None
-            return cls(folder, config_from_dict(content["config"]), data, manifest, origin)
+            return cls(
+                folder, config_from_dict(content["config"]), data, manifest, origin, "saved" in content
+            )
         except (KeyError, AttributeError, TypeError) as error:
             raise DataError(f"{folder / RUN} is damaged: {error}") from None
 
@@ -72,7 +77,19 @@ class StoredRun:
         """The stream as the run's model sees it."""
         return stream_info(self.manifest, self.config.model, self.origin.scales if self.origin else None)
 
+    def check_has_model(self) -> None:
+        if not self.is_saved_model:
+            self.results()
+
+    def refuse_saved_model(self) -> None:
+        if self.is_saved_model:
+            raise UserError(
+                f"{self.folder} is a saved model, not a run: predict with it, evaluate it on newer events "
+                "with --events, or train a new run from it with --init-from"
+            )
+
     def results(self) -> dict[str, Any]:
+        self.refuse_saved_model()
         if not self.folder.has(RESULTS):
             raise DataError(f"{self.folder} has not finished: continue it with `tncn train --resume`")
         content = self.folder.read_json(RESULTS)

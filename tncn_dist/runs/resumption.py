@@ -92,6 +92,7 @@ def claim(job: Job, manifest: Manifest, resume: bool) -> bool:
 
 
 def _check_one(stored: StoredRun, config: Config, manifest: Manifest | None) -> None:
+    stored.refuse_saved_model()
     folder = stored.folder
     refused = [
         f"{key} was {before!r} and is now {now!r}"

@@ -1,4 +1,4 @@
-"""The activity of directed pairs, in a hash table of fixed size on the device."""
+"""The activity of directed pairs, in a hash table on the device that keeps its size during a step."""
 
 import torch
 from torch import Tensor
@@ -24,13 +24,46 @@ class PairTable(ActivityTable):
 
     def __init__(self, info: StreamInfo, max_pairs: int) -> None:
         super().__init__(1, info)
-        wanted = min(max_pairs, 4 * info.train_events + 4096, 4 * info.num_nodes**2)
-        self.buckets = max(wanted // WAYS, 1)
+        self.max_pairs = max_pairs
+        # Validation and test add pairs too, which matters where the training split is the smaller part.
+        for_events = max(4 * info.train_events, 11 * info.all_events // 4) + 4096
+        self._allocate(min(max_pairs, for_events, 4 * info.num_nodes**2))
+        self.forgotten = self.column("forgotten", (), torch.int64)
+
+    def _allocate(self, slots: int) -> None:
+        self.buckets = max(slots // WAYS, 1)
         self.absent = self.buckets * WAYS
         self.column("times", (self.absent + 1, 2), torch.int64, NEVER)
         self.column("counts", (self.absent + 1, DECAYS), torch.float32)
         self.keys = self.column("keys", (self.absent + 1,), torch.int64, EMPTY)
-        self.forgotten = self.column("forgotten", (), torch.int64)
+
+    def make_room(self, keys: Tensor) -> None:
+        """Grow until these pairs fit beside the stored ones, or to `max_pairs` slots. Only between steps."""
+        keys = keys.unique()
+        while self.buckets < self.max_pairs // WAYS:
+            bucket, slot = self._find(keys)
+            bucket, arriving = bucket[slot == self.absent].unique(return_counts=True)
+            free = (take(self.keys[:-1].view(self.buckets, WAYS), bucket) == EMPTY).sum(1)
+            if (arriving <= free).all():
+                return
+            self.resize(min(2 * self.absent, self.max_pairs))
+
+    def resize(self, slots: int) -> None:
+        """Move every pair to a table of this size. The tensors are new, so no captured step may exist."""
+        if slots == self.absent:
+            return
+        used = (self.keys != EMPTY).nonzero().view(-1)
+        used = take(used, take(self.times, used)[:, 0].argsort(descending=True, stable=True))
+        keys, activity = take(self.keys, used), Activity(self.times, self.counts).take(used)
+        with torch.device(keys.device):
+            self._allocate(slots)
+        bucket, order = (keyed.draw(0, keys) % self.buckets).sort(stable=True)
+        way = torch.arange(bucket.shape[0], device=keys.device) - torch.searchsorted(bucket, bucket)
+        fits = way < WAYS
+        slot, kept = (bucket * WAYS + way)[fits], order[fits]
+        self.keys.index_copy_(0, slot, take(keys, kept))
+        self._put(slot, activity.take(kept))
+        self.forgotten += (~fits).sum()
 
     @staticmethod
     def keys_of(src: Tensor, dst: Tensor) -> Tensor:

@@ -1,0 +1,138 @@
+"""Finds each source's best destinations, among all nodes or on a shortlist."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import torch
+from torch import Tensor
+
+from tncn_dist.errors import DataError
+from tncn_dist.model.fast.kept import KeptEmbeddings
+from tncn_dist.model.fast.tncn import TunedTNCN
+from tncn_dist.model.plus import TNCNPlus
+from tncn_dist.model.protocol import LinkModel
+from tncn_dist.predict.ids import DESTINATION
+from tncn_dist.predict.shortlist import Shortlists
+from tncn_dist.predict.state import State
+from tncn_dist.runs.pairs import distinct
+from tncn_dist.state.batch import Query
+
+CANDIDATES, SOURCES = 4096, 64  # scored at a time
+MOST_SCORES = 2**24  # held at a time
+SHORTLIST = 8192
+
+
+@dataclass(frozen=True)
+class Question:
+    k: int
+    t: int
+    approximate: bool
+    exclude_source: bool
+    exclude_past: bool
+    exclude: np.ndarray
+    candidates: np.ndarray | None  #: In increasing order. None stands for every destination.
+    labels: list[str] | None  #: The candidates' ids.
+
+
+def finite(scores: Tensor) -> np.ndarray:
+    if not scores.isfinite().all():
+        raise DataError("a score is not finite: the newer events' features may be far larger than training's")
+    return scores.cpu().numpy()
+
+
+def best(scores: np.ndarray, allowed: np.ndarray, k: int) -> np.ndarray:
+    """The places of the `k` highest allowed scores, the best first. An earlier place wins a tie."""
+    places = np.flatnonzero(allowed)
+    if len(places) > k:
+        values = scores[places]
+        least = np.partition(values, -k)[-k]
+        places = np.r_[places[values > least], places[values == least][:k]][:k]
+    return places[::-1][scores[places[::-1]].argsort(kind="stable")][::-1]
+
+
+class Search:
+    def __init__(self, state: State) -> None:
+        self.state, model = state, state.model
+        self.kept = KeptEmbeddings(model, state.history) if isinstance(model, TunedTNCN) else None
+        self._has_head = isinstance(model, TNCNPlus) and model.next_link is not None
+        #: Whether the next-link score is the link score, which can be asked for at any time.
+        self._has_one_score = not self._has_head and (
+            type(model).score_next in (LinkModel.score_next, TNCNPlus.score_next)
+        )
+        self._shortlists = Shortlists(state, self.kept if self._has_one_score else None)
+
+    def note(self, src: np.ndarray, dst: np.ndarray) -> None:
+        """Call this after the history has taken in these events."""
+        if self.kept is not None:
+            self.kept.note(self.state.tensor(np.r_[src, dst]))
+        self._shortlists.note(dst)
+
+    def embed_all(self) -> None:
+        """An embedding's rounding depends on those computed with it. After this, no query changes that."""
+        if self.kept is not None and self._has_one_score:
+            self.kept.refresh(self.state.tensor(np.arange(self.state.history.blank)))
+
+    def sources_at_a_time(self) -> int:
+        return min(max(MOST_SCORES // len(self.state.ids), 1), SOURCES)
+
+    def lists(self, src: np.ndarray, names: Sequence[str], question: Question) -> pa.Table:
+        given, known = question.candidates, self.state.ids.names
+        nodes = self.state.ids.everyone(DESTINATION) if given is None else given
+        is_short = question.approximate and given is None and len(nodes) > SHORTLIST
+        found = list((self._approximate if is_short else self._exact)(src, nodes, question))
+        places, scores = (np.concatenate(column) for column in zip(*found, strict=True))
+        lengths = [len(each) for each, _ in found]
+        labels, rows = (known, nodes[places]) if question.labels is None else (question.labels, places)
+        return pa.table(
+            {
+                "source": pa.array(names, pa.string()).take(np.arange(len(names)).repeat(lengths)),
+                "destination": pa.array([labels[row] for row in rows.tolist()], pa.string()),
+                "score": scores,
+                "rank": np.concatenate([np.arange(1, length + 1) for length in lengths]),
+            }
+        )
+
+    def _exact(
+        self, src: np.ndarray, nodes: np.ndarray, question: Question
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """For each source, the places of its best among `nodes`, and their scores."""
+        step = self.sources_at_a_time()
+        for start in range(0, len(src), step):
+            some = src[start : start + step]
+            for source, scores in zip(some, self._scores(some, nodes, question.t), strict=True):
+                places = best(scores, ~np.isin(nodes, self._left_out(source, question)), question.k)
+                yield places, scores[places]
+
+    def _approximate(
+        self, src: np.ndarray, nodes: np.ndarray, question: Question
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        for source in src.reshape(-1, 1):
+            offered = distinct(self._shortlists.of(int(source[0]), SHORTLIST))
+            places = nodes.searchsorted(offered).clip(max=len(nodes) - 1)
+            places = places[nodes[places] == offered]  # without the blank node and the other side's nodes
+            chosen, scores = next(self._exact(source, nodes[places], question))
+            if len(chosen) == question.k:
+                yield places[chosen], scores
+            else:
+                yield from self._exact(source, nodes, question)
+
+    def _left_out(self, source: int, question: Question) -> np.ndarray:
+        past = [self.state.past.destinations(source)] if question.exclude_past else []
+        return np.concatenate([question.exclude, np.full(int(question.exclude_source), source), *past])
+
+    @torch.no_grad()
+    def _scores(self, sources: np.ndarray, nodes: np.ndarray, t: int) -> np.ndarray:
+        if not len(nodes):
+            return self._scores(sources, np.zeros(1, np.int64), t)[:, :0]
+        model, history, src = self.state.model, self.state.history, self.state.tensor(sources)
+        parts = []
+        # The next-link head bounds its own memory, and works out a source's walks once a call.
+        for some in self.state.tensor(nodes).split(len(nodes) if self._has_head else CANDIDATES):
+            query = Query(src, some.expand(src.shape[0], -1), torch.full_like(src, t))
+            if not self._has_one_score:
+                parts.append(model.score_next(history, src, query.candidates))
+            else:
+                parts.append(model.score(history, query) if self.kept is None else self.kept.score(query))
+        return finite(torch.cat(parts, 1))
