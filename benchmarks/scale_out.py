@@ -140,6 +140,7 @@ def fixed_over_compact(data: str, model: str, rounds: int) -> float:
     replica = Replica(data, load_config([], {"model.name": model}), Group(CPU))
     trainer, history = replica.trainer, replica.history
     assert trainer is not None
+    weights = list(replica.model.parameters())
 
     def passes(events: Events, fixed_shapes: bool) -> float:
         batch = history.batch_of(events, trainer.visibility)
