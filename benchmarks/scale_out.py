@@ -146,10 +146,7 @@ def fixed_over_compact(data: str, model: str, rounds: int) -> float:
         batch = history.batch_of(events, trainer.visibility)
         batch.fixed_shapes, salts = fixed_shapes, Salts.of(0, 1, events)
         history.train().open(batch)
-        loss, weights = (
-            partial(trainer.loss, batch, slice(0, len(batch)), salts),
-            list(replica.model.parameters()),
-        )
+        loss = partial(trainer.loss, batch, slice(0, len(batch)), salts)
         return cpu_seconds(lambda: torch.autograd.grad(loss(), weights))
 
     times = []
