@@ -11,6 +11,7 @@ import tncn_dist
 from tests.predict.test_predictor import END, newer
 from tests.support import SMALL, as_table, random_events
 from tncn_dist import UserError, cli
+from tncn_dist.data.events import StreamInfo
 
 PLUS = SMALL | {"model.name": "tncn-plus", "train.epochs": 1}
 
@@ -122,3 +123,20 @@ def test_a_run_without_a_list_of_pairs_finds_them_elsewhere_or_says_so(run, tmp_
     else:
         with pytest.raises(UserError, match="past destinations are not known"):
             model.top_k("n3", exclude_past=True)
+
+
+def test_a_run_keeps_the_pair_table_that_it_was_stored_with(tmp_path, monkeypatch):
+    """The first release sized the table by the training split alone."""
+    events, settings = strangers(0, 300, 0), PLUS | {"engine.shapes": "fixed"}
+    with monkeypatch.context() as patch:
+        patch.setattr(
+            "tncn_dist.data.shards.StreamInfo", lambda **info: StreamInfo(**info | {"all_events": 0})
+        )
+        results = trained(tmp_path, events, settings, val_fraction=0.4, test_fraction=0.4, negatives=3)
+    assert tncn_dist.evaluate(results["run"], quiet=True)["test"] == results["test"]
+    more = {"train.epochs": 2}
+    resumed = tncn_dist.train(
+        tmp_path / "shards", results["run"], settings=settings | more, resume=True, quiet=True
+    )
+    assert len(resumed["epochs"]) == 2
+    assert tncn_dist.load(resumed["run"])._state.history.pairs.absent < 4096 + 4 * 100
