@@ -8,8 +8,10 @@ from tests.predict.test_predictor import END, STREAM, newer
 from tests.support import CPU, SMALL, info_of, random_events
 from tncn_dist import UserError, cli
 from tncn_dist.config.loading import load_config
+from tncn_dist.data.events import Events
 from tncn_dist.model.build import build_model
 from tncn_dist.model.fast.kept import KeptEmbeddings
+from tncn_dist.model.fast.strangers import StrangerScores
 from tncn_dist.predict import search, shortlist
 from tncn_dist.state.batch import Query
 
@@ -44,6 +46,35 @@ def test_kept_embeddings_give_the_scores_of_fresh_ones(settings):
         src, nodes = torch.tensor([1, 40]), torch.arange(start % 2, history.blank, 1 + start % 4)
         query = Query(src, nodes.expand(2, -1), history.clock.expand(2))
         torch.testing.assert_close(kept.score(query), model.score(history, query), atol=1e-5, rtol=1e-5)
+
+
+def test_kept_scores_of_strangers_give_the_scores_of_fresh_ones():
+    model = build_model(load_config(settings=SMALL | {"model.name": "tncn-plus"}), info_of(400), CPU)
+    history = model.new_history(CPU)
+    history.add(random_events(3, 1500, 390))
+    old = np.arange(100, 300)  # more partners than any of the source's bags holds, in both directions
+    for src, dst in ((old, old * 0 + 7), (old * 0 + 9, old)):
+        history.add(Events(old, src, dst, old * 0 + int(history.clock), np.zeros((200, 2), np.float32)))
+    later = random_events(4, 1500, 60)
+    later.t[:] += int(history.clock)
+    history.add(later)
+    src, nodes = torch.tensor([0, 7, 9, 150, 350, 399]), torch.arange(5, 400)
+    found = StrangerScores(model.next_link, history, nodes).score(src)
+    torch.testing.assert_close(found, model.score_next(history, src, nodes.expand(6, -1)), atol=1e-5, rtol=0)
+
+
+def test_what_is_kept_follows_newer_events(run, monkeypatch):
+    monkeypatch.setattr(search, "SHORTLIST", 60)
+    used, fresh = tncn_dist.load(run), tncn_dist.load(run)
+    used.top_k("n1")
+    for model in (used, fresh):
+        model.observe(newer(["n3", "n4"], ["fresh", "n90"], END + 500), unknown="new")
+    found = used.top_k("n100", 999)
+    expected = fresh.top_k("n100", 999, candidates=found["destination"])
+    assert len(found) == 121
+    np.testing.assert_allclose(
+        *(table.sort_by("destination")["score"] for table in (found, expected)), atol=1e-5
+    )
 
 
 def test_exclusions_and_candidates_filter_the_whole_list(run):

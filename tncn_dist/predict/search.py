@@ -10,7 +10,8 @@ from torch import Tensor
 
 from tncn_dist.errors import DataError
 from tncn_dist.model.fast.kept import KeptEmbeddings
-from tncn_dist.model.fast.tncn import TunedTNCN
+from tncn_dist.model.fast.strangers import StrangerScores
+from tncn_dist.model.fast.tncn import TunedTNCN, TunedTNCNPlus
 from tncn_dist.model.plus import TNCNPlus
 from tncn_dist.model.protocol import LinkModel
 from tncn_dist.predict.ids import DESTINATION
@@ -56,10 +57,11 @@ class Search:
     def __init__(self, state: State) -> None:
         self.state, model = state, state.model
         self.kept = KeptEmbeddings(model, state.history) if isinstance(model, TunedTNCN) else None
-        self._has_head = isinstance(model, TNCNPlus) and model.next_link is not None
+        self._head = model.next_link if type(model) is TunedTNCNPlus else None
+        self._strangers: StrangerScores | None = None
         #: Whether the next-link score is the link score, which can be asked for at any time.
-        self._has_one_score = not self._has_head and (
-            type(model).score_next in (LinkModel.score_next, TNCNPlus.score_next)
+        self._has_one_score = type(model).score_next is LinkModel.score_next or (
+            type(model).score_next is TNCNPlus.score_next and model.next_link is None
         )
         self._shortlists = Shortlists(state, self.kept if self._has_one_score else None)
 
@@ -68,6 +70,7 @@ class Search:
         if self.kept is not None:
             self.kept.note(self.state.tensor(np.r_[src, dst]))
         self._shortlists.note(dst)
+        self._strangers = None
 
     def embed_all(self) -> None:
         """An embedding's rounding depends on those computed with it. After this, no query changes that."""
@@ -127,9 +130,13 @@ class Search:
         if not len(nodes):
             return self._scores(sources, np.zeros(1, np.int64), t)[:, :0]
         model, history, src = self.state.model, self.state.history, self.state.tensor(sources)
+        is_everyone = len(nodes) > SHORTLIST and nodes is self.state.ids.everyone(DESTINATION)
+        if self._head is not None and is_everyone and StrangerScores.pays(history, len(nodes)):
+            self._strangers = self._strangers or StrangerScores(self._head, history, self.state.tensor(nodes))
+            return finite(self._strangers.score(src))
         parts = []
         # The next-link head bounds its own memory, and works out a source's walks once a call.
-        for some in self.state.tensor(nodes).split(len(nodes) if self._has_head else CANDIDATES):
+        for some in self.state.tensor(nodes).split(CANDIDATES if self._head is None else len(nodes)):
             query = Query(src, some.expand(src.shape[0], -1), torch.full_like(src, t))
             if not self._has_one_score:
                 parts.append(model.score_next(history, src, query.candidates))
