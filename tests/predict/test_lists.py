@@ -48,6 +48,19 @@ def test_kept_embeddings_give_the_scores_of_fresh_ones(settings):
         torch.testing.assert_close(kept.score(query), model.score(history, query), atol=1e-5, rtol=1e-5)
 
 
+@pytest.mark.parametrize("hops", ["0-1", "0-2", "1", "0,1 1,3"])
+def test_searching_only_near_nodes_for_common_neighbours_changes_no_score(hops):
+    model = build_model(load_config(settings=SMALL | {"model.cn_hops": hops}), info_of(300), CPU)
+    history = model.new_history(CPU)
+    history.add(random_events(5, 500, 290))
+    kept, nodes = KeptEmbeddings(model, history), torch.arange(3, 300)
+    for source in torch.tensor([[0], [11], [120], [299]]):
+        expected = model.score(history, Query(source, nodes.unsqueeze(0), history.clock))[0]
+        torch.testing.assert_close(
+            kept.score_many(source, nodes, history.clock), expected, atol=1e-5, rtol=1e-5
+        )
+
+
 def test_kept_scores_of_strangers_give_the_scores_of_fresh_ones():
     model = build_model(load_config(settings=SMALL | {"model.name": "tncn-plus"}), info_of(400), CPU)
     history = model.new_history(CPU)

@@ -33,7 +33,7 @@ Unknown = Literal["error", "new"]
 
 def _names(ids: Id | Iterable[Id]) -> list[str]:
     if isinstance(ids, pa.Array | pa.ChunkedArray):
-        return _names(ids.to_pylist())  # type: ignore[union-attr]
+        return _names(ids.to_pylist())
     values: Any = ids.detach().cpu().numpy() if isinstance(ids, Tensor) else ids
     is_one = (
         isinstance(values, str | bytes) or not isinstance(values, Iterable) or not getattr(values, "ndim", 1)
@@ -171,7 +171,7 @@ class Predictor:
             z = self._search.kept.of(self._state.tensor(nodes)).cpu().numpy()
             columns = {"id": pa.array([known.names[node] for node in nodes], pa.string())}
             if known.is_bipartite:
-                columns["role"] = pa.array(map(known.role_of, nodes), pa.string())
+                columns["role"] = pa.array(map(known.role_of, nodes.tolist()), pa.string())
         return pa.table(columns | {"embedding": pa.FixedSizeListArray.from_arrays(z.ravel(), z.shape[1])})
 
     def observe(

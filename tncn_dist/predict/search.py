@@ -134,6 +134,9 @@ class Search:
         if self._head is not None and is_everyone and StrangerScores.pays(history, len(nodes)):
             self._strangers = self._strangers or StrangerScores(self._head, history, self.state.tensor(nodes))
             return finite(self._strangers.score(src))
+        if is_everyone and self._has_one_score and self.kept and self.kept.model.statistics is None:
+            asked = self.state.tensor(nodes), self.state.tensor(np.array([t]))
+            return finite(torch.stack([self.kept.score_many(source, *asked) for source in src.split(1)]))
         parts = []
         # The next-link head bounds its own memory, and works out a source's walks once a call.
         for some in self.state.tensor(nodes).split(CANDIDATES if self._head is None else len(nodes)):

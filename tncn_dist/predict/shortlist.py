@@ -12,6 +12,7 @@ from tncn_dist.predict.state import State
 from tncn_dist.state.activity import NodeActivity
 from tncn_dist.state.neighbors import NeighborTable
 from tncn_dist.state.pairs import STRIDE
+from tncn_dist.state.tensors import positions
 
 POPULAR, RECENT, NEARBY = 256, 768, 2048
 MOST_CLUSTERS, SAMPLE_A_CLUSTER, ITERATIONS = 1024, 32, 4
@@ -58,7 +59,8 @@ class _Clusters:
         return torch.addmm(self.centres.square().sum(1), z, self.centres.T, alpha=-2).min(1).indices
 
     def likeliest(self, source: Tensor, size: int) -> np.ndarray:
-        order = self.kept.score_strangers(source, self.centres).argsort(descending=True, stable=True)
+        scores = self.kept.score_strangers(source, self.centres, positions(self.centres))
+        order = scores.argsort(descending=True, stable=True)
         return self.lists.of(order.cpu().numpy(), size)
 
 

@@ -3,14 +3,17 @@
 import torch
 from torch import Tensor
 
+from tncn_dist.model.fast.head import CPU_TILE
 from tncn_dist.model.fast.tncn import TunedTNCN
-from tncn_dist.model.protocol import chunk_rows, joined
+from tncn_dist.model.protocol import GPU_PAIRS, chunk_rows, joined
 from tncn_dist.state.batch import Query
 from tncn_dist.state.history import History
 from tncn_dist.state.tensors import take
 
 #: Nodes that are brought up to date at a time.
 NODES = 2**16
+#: Nodes near a source that are scored at a time.
+NEAR = 4096
 
 
 class KeptEmbeddings:
@@ -55,11 +58,38 @@ class KeptEmbeddings:
             return joined([model._logits(history, query.rows(c), self.z, ids, place[c]) for c in chunks])
 
     @torch.inference_mode()
-    def score_strangers(self, source: Tensor, z: Tensor) -> Tensor:
-        """Logits [n] from one source to embeddings `z`, without common neighbours or statistics."""
-        model, u = self.model, self.of(source)
-        pair = torch.nn.functional.pad(u * z, (0, model.head.pair.in_features - z.shape[1]))
-        return model.head.out(model.head.pair(pair).relu_()).view(-1)
+    def score_many(self, source: Tensor, nodes: Tensor, t: Tensor) -> Tensor:
+        """`score` [n] of one source and much of the graph, for a model without pair statistics.
+
+        Only the nodes near the source can have a common neighbour with it, so only they are searched for one.
+        """
+        self.refresh(nodes)
+        scores = self.score_strangers(source, self.z, nodes)
+        near = take(self._near(source), nodes).nonzero().view(-1)
+        for places in near.split(NEAR) if near.shape[0] else ():
+            scores[places] = self.score(Query(source, take(nodes, places).unsqueeze(0), t))[0]
+        return scores
+
+    @torch.inference_mode()
+    def score_strangers(self, source: Tensor, z: Tensor, rows: Tensor) -> Tensor:
+        """Logits [n] from one source to the embeddings `z[rows]`, without common neighbours or statistics."""
+        head, scores = self.model.head, []
+        weight = (head.pair.weight[:, : z.shape[1]] * self.of(source)).T.contiguous()
+        floor, last = -head.pair.bias, head.out.weight  # as in `head._scores`
+        for some in rows.split(CPU_TILE if z.is_cpu else GPU_PAIRS):
+            scores.append((take(z, some) @ weight).clamp_min_(floor).mul_(last).sum(1))
+        return torch.cat(scores) + ((head.pair.bias * last).sum() + head.out.bias)
+
+    def _near(self, source: Tensor) -> Tensor:
+        """For each node, whether it reaches within its hops a node that the source reaches within its own."""
+        ids, hops = self.history.neighbors.ids, self.model.hops()
+        near = ids.new_zeros(ids.shape[0], dtype=torch.bool).index_fill_(0, source, True)
+        for _ in range(max((i for i, _ in hops), default=0)):
+            near[ids[near].long()] = True
+        near[-1] = False  # the blank node
+        for _ in range(max((j for _, j in hops), default=0)):
+            near |= take(near, ids).any(1)
+        return near
 
     @torch.inference_mode()
     def refresh(self, nodes: Tensor) -> None:
