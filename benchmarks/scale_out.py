@@ -39,6 +39,7 @@ from tncn_dist.engine.messages import DirectChannel
 from tncn_dist.engine.monitor import Monitor
 from tncn_dist.engine.position import Position
 from tncn_dist.engine.replica import Replica, tune_process
+from tncn_dist.engine.static_evaluation import ScoringProgram
 from tncn_dist.engine.training import Salts, StaticTrainer
 from tncn_dist.errors import exit_status_of
 from tncn_dist.runs import tensor_file
@@ -112,7 +113,7 @@ def divided(data: str, model: str, rounds: int) -> dict[str, dict[str, float]]:
             replica.observe(events)
         evaluator = replica.evaluator("val")
         assert replica.trainer is not None
-        work = {
+        work: dict[str, Callable[[], object]] = {
             "train": partial(replica.trainer.step, batches[-2], 1, 0),
             "eval": partial(evaluator.step, *next(evaluator.batches())),
         }
@@ -168,9 +169,10 @@ def projected(data: str, model: str, workers: int, host: dict[str, float]) -> di
         replica = Replica(shards, recipe(model), group)
     trainer, scoring = replica.trainer, replica.scoring
     assert isinstance(trainer, StaticTrainer) and scoring is not None
-    phases = {"train": (trainer, TRAIN_EVENTS), "val": (scoring, VAL_EVENTS)}
     found: dict[str, Any] = {}
-    for phase, (program, events) in phases.items():
+    programs: dict[str, StaticTrainer | ScoringProgram] = {"train": trainer, "val": scoring}
+    for phase, program in programs.items():
+        events = len(spans[phase])
         replica.history.train(phase == "train")
         cost, size = Cost.of(program.static_step, group), program.inputs.size
         device = cost.device_seconds + program.inputs.buffer.nbytes / UPLOAD_BYTES + CUDA_CALLS * 3e-6
@@ -182,8 +184,9 @@ def projected(data: str, model: str, workers: int, host: dict[str, float]) -> di
             "step_ms": 1e3 * step,
             "seconds": -(-events // size) * step,
         }
-    between = Cost.of(lambda: (replica.history.reset(), replica.model.finish_epoch(replica.history)), group)
-    found["epoch_seconds"] = found["train"]["seconds"] + found["val"]["seconds"] + between.eager_seconds
+    between = (replica.history.reset, partial(replica.model.finish_epoch, replica.history))
+    seconds = sum(Cost.of(work, group).eager_seconds for work in between)
+    found["epoch_seconds"] = found["train"]["seconds"] + found["val"]["seconds"] + seconds
     found["snapshot_bytes"] = sum(tensor.nbytes for tensor in replica.snapshot().values())
     return found
 
