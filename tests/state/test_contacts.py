@@ -46,6 +46,8 @@ def check(history, events, cutoff=None):
             if filled := [tuple(slot) for slot in row if slot[0] != history.blank]:
                 found[node] = filled
         assert found == plain_contacts(events, period)
+    times = [0] * (latest.LENGTH + 1) + events.t.tolist()
+    assert history.latest.span(cutoff).item() == times[-1] - times[-1 - latest.LENGTH]
     ends = [[u, v] for u, v in zip(events.src.tolist(), events.dst.tolist(), strict=True)][::-1]
     gaps = [[latest.EMPTY] * 2] * latest.LENGTH
     assert history.latest.read(cutoff)[0].tolist() == (ends + gaps)[: latest.LENGTH]
@@ -54,7 +56,7 @@ def check(history, events, cutoff=None):
 @pytest.mark.parametrize("padded", [False, True])
 @pytest.mark.parametrize("size", [37, 300, 750])
 def test_reads_equal_plain_lists_before_inside_and_after_each_batch(size, padded):
-    history, inputs = new_history(), Inputs(Group(CPU), size, 2, NODES, 1)
+    history, inputs = new_history(), Inputs(Group(CPU), size, 2, NODES)
     for start in range(0, len(STREAM), size):
         events, visibility = STREAM[start : start + size], Visibility("official", 5)
         with inputs.filling(events):

@@ -1,4 +1,4 @@
-"""The end points of the stream's latest events."""
+"""The end points and times of the stream's latest events."""
 
 import torch
 from torch import Tensor
@@ -18,6 +18,7 @@ class LatestEvents(Table):
     def __init__(self) -> None:
         super().__init__()
         self.ends = self.column("ends", (LENGTH, 2), torch.int64, EMPTY)  # the oldest comes first
+        self.times = self.column("times", (LENGTH + 1,), torch.int64)  # theirs, and the one before
         self.events = self.column("events", (1,), torch.int64)  # how many the stream has had
 
     def read(self, cutoff: Tensor | None = None) -> Tensor:
@@ -32,10 +33,18 @@ class LatestEvents(Table):
         """How many events are visible, [len(cutoff) or 1]."""
         return self.events if cutoff is None else self.events + cutoff
 
+    def span(self, cutoff: Tensor | None = None) -> Tensor:
+        """The time that the latest LENGTH visible events took, [len(cutoff) or 1]."""
+        if cutoff is None:
+            return self.times[-1:] - self.times[:1]
+        return take(self._times, cutoff + LENGTH) - take(self._times, cutoff)
+
     def open(self, batch: Batch, history: History) -> None:
-        self._joined = torch.cat([self.ends, batch.ends])
+        self._joined, self._times = torch.cat([self.ends, batch.ends]), torch.cat([self.times, batch.t])
 
     def commit(self, batch: Batch, rows: list[Tensor]) -> None:
         added = batch.is_real.sum()
-        self.ends.copy_(take(self._joined, torch.arange(LENGTH, device=added.device) + added))
+        kept = torch.arange(LENGTH + 1, device=added.device) + added
+        self.ends.copy_(take(self._joined, kept[:-1]))
+        self.times.copy_(take(self._times, kept))
         self.events += added

@@ -1,11 +1,11 @@
 """The next-link head: a small network over counts, ages and walks. It reads no embedding.
 
     x = [pair's activity, candidate's activity, log of the candidate's totals in each bag]
-    value, gate, direct = split(W x + bias)
-    score(u, v) = direct + w . (value * sigmoid(gate))
+    score(u, v) = MLP(x) + w . x
 
 Everything is as of the latest visible event, since the time of the next one is not known. The softmax of the
-scores over all nodes is the head's estimate of who is next. Inputs are laid out as [inputs, b, C].
+scores over all nodes is the head's estimate of who is next. Ages are multiplied by the stream's present pace,
+so that a stream that has slowed down does not look stale throughout. Inputs are laid out as [inputs, b, C].
 """
 
 from contextlib import AbstractContextManager, nullcontext
@@ -21,11 +21,15 @@ from tncn_dist.model.time_encoding import log_age
 from tncn_dist.state.activity import DECAYS, NEVER, ActivityTable, NodeActivity
 from tncn_dist.state.contacts import ContactTable
 from tncn_dist.state.history import History
-from tncn_dist.state.latest import LatestEvents
+from tncn_dist.state.latest import LENGTH, LatestEvents
 from tncn_dist.state.pairs import PairTable
 from tncn_dist.state.table import Table
 
-HIDDEN = 32
+HIDDEN = 64, 32
+#: Weights are stored this many times smaller than they act, so that Adam moves them this much faster.
+HASTE = 3
+#: The head's clock runs at most this much faster than the training split's, since times may be coarse.
+FASTEST = 4
 #: A bag's total enters as log(1 + gain * total / UNITS). One gain for each of its weights:
 LATEST_GAINS = (2560.0, 320.0, 40.0) * 2
 OWN_GAINS = (320.0,) * 12
@@ -51,11 +55,15 @@ class NextLinkHead(nn.Module):
         gains = LATEST_GAINS + OWN_GAINS + WALK_GAINS * has_walks
         self.register_buffer("gains", torch.tensor(gains).view(-1, 1, 1) / UNITS, persistent=False)
         records = 4 * (2 + DECAYS) + 2 * DECAYS * debuts  # the pair both ways; the candidate in both roles
-        self.layer = nn.Linear(len(gains) + records + 1, 2 * HIDDEN + 1)
-        self.out = nn.Parameter(torch.empty(HIDDEN, 1).uniform_(-1 / 8, 1 / 8))
-        with torch.no_grad():  # the untrained head is a fair rule: the more of each bag, the better
-            self.layer.weight[-1] = 0
-            self.layer.weight[-1, : len(gains)] = 0.2
+        inputs = len(gains) + records + 1
+        self.first, self.second = nn.Linear(inputs, HIDDEN[0]), nn.Linear(*HIDDEN)
+        self.out = nn.Parameter(torch.empty(HIDDEN[1], 1).uniform_(-1 / 8, 1 / 8))
+        self.direct = nn.Parameter(torch.zeros(inputs, 1))
+        self.bias = nn.Parameter(torch.zeros(1))
+        with torch.no_grad():
+            self.direct[: len(gains)] = 0.2  # untrained, it is a fair rule: the more of each bag, the better
+            for weight in self.parameters():
+                weight /= HASTE
 
     def tables(self, info: StreamInfo) -> dict[str, Table]:
         """They come after `pairs` and `activity`, which the head reads too."""
@@ -73,20 +81,25 @@ class NextLinkHead(nn.Module):
     ) -> Tensor:
         """Scores [b, C] of candidates [b or 1, C], given their totals [b or 1, H, C] in each bag."""
         u, shape = src.unsqueeze(1), (-1, src.shape[0], candidates.shape[1])
+        usual = LENGTH * self.mean_gap
+        pace = (usual / history.latest.span(cutoff).unsqueeze(1)).clamp_(max=FASTEST)
         now, cutoff = history.now(cutoff).unsqueeze(1), None if cutoff is None else cutoff.unsqueeze(1)
         pairs = torch.stack([PairTable.keys_of(u, candidates), PairTable.keys_of(candidates, u)])
         roles = NodeActivity.keys_of(candidates).permute(2, 0, 1)
         parts = [
             *(total.transpose(0, 1) for total in totals),
-            *self._describe(history.pairs, pairs, now, cutoff),
-            *self._describe(history.activity, roles, now, cutoff),
+            *self._describe(history.pairs, pairs, now, pace, cutoff),
+            *self._describe(history.activity, roles, now, pace, cutoff),
             (u == candidates).unsqueeze(0).float(),
         ]
         x = torch.cat([part.expand(shape) for part in parts])
         x[: self.gains.shape[0]].mul_(self.gains).add_(1).log_().mul_(0.7)
-        hidden = torch.addmm(self.layer.bias.unsqueeze(1), self.layer.weight, x.flatten(1))
-        value, gate, direct = hidden.split([HIDDEN, HIDDEN, 1])
-        return ((value * gate.sigmoid() * self.out).sum(0) + direct).view(shape[1:])
+        hidden = x = x.flatten(1)
+        for layer in (self.first, self.second):
+            hidden = torch.addmm(
+                layer.bias.unsqueeze(1), layer.weight, hidden, beta=HASTE, alpha=HASTE
+            ).relu_()
+        return ((hidden * self.out).sum(0) + (x * self.direct).sum(0) + self.bias).view(shape[1:]) * HASTE
 
     @torch.no_grad()
     def score(self, history: History, src: Tensor, candidates: Tensor) -> Tensor:
@@ -106,11 +119,11 @@ class NextLinkHead(nn.Module):
         return joined(scores).gather(1, first_places(ordered, wanted).expand_as(candidates))
 
     def _describe(
-        self, table: ActivityTable, keys: Tensor, now: Tensor, cutoff: Tensor | None
+        self, table: ActivityTable, keys: Tensor, now: Tensor, pace: Tensor, cutoff: Tensor | None
     ) -> tuple[Tensor, Tensor]:
         """The ages of the two latest events and the decayed counts of `keys` [2, b, C], as inputs."""
         times, counts = (column.permute(3, 0, 1, 2).contiguous() for column in table.read(keys, cutoff))
-        gaps = (now - times).float()
+        gaps = (now - times) * pace
         decay = (gaps[0] * -table.rates[:DECAYS].view(-1, 1, 1, 1)).clamp_(min=-30).exp_()
         counts = counts.unflatten(0, (-1, DECAYS)).mul_(decay).add_(1).log_().mul_(2)
         ages = log_age(gaps, self.mean_gap).masked_fill_(times == NEVER, NEVER_AGE).sub_(0.63).mul_(6)
