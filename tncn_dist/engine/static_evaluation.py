@@ -10,6 +10,7 @@ from tncn_dist.data.events import Events
 from tncn_dist.data.shards import padded
 from tncn_dist.data.splits import TrainingSplit
 from tncn_dist.engine.evaluation import GROUPS, Evaluator, Outcome, rank_events, uniform_count
+from tncn_dist.engine.exchange import start_commit
 from tncn_dist.engine.group import Group
 from tncn_dist.engine.inputs import Inputs
 from tncn_dist.engine.program import Forms, StaticProgram
@@ -22,7 +23,7 @@ USUAL_CANDIDATES = 21
 
 
 class ScoringProgram:
-    """A step of many evaluation batches. Each worker scores a slice of it, and all add the whole.
+    """A step of many evaluation batches. Each worker scores a slice, and computes a share of the new rows.
 
     An event reads the tables as of its own batch's start, so it has the rank that it would have batch by
     batch. Only the memory has to advance one batch at a time. One program serves all epochs and splits.
@@ -37,7 +38,7 @@ class ScoringProgram:
         group: Group,
         forms: Forms,
     ) -> None:
-        self.config, self.model, self.history = config, model, history
+        self.config, self.model, self.history, self.group = config, model, history, group
         manifest, size, uniform = training.manifest, config.eval.batch_size, uniform_count(config)
         stored = 0 if uniform else training.shards.most_negatives()
         longest = max(len(manifest.split("val")), len(manifest.split("test")), 1)
@@ -64,10 +65,11 @@ class ScoringProgram:
 
     def static_step(self) -> tuple[Tensor, ...]:
         batch, groups = self.history.open(self.inputs.batch(self.visibility)), self.inputs["groups"]
+        finish_commit = start_commit(self.history, self.group)
         start = min(self.mine.start, len(batch) - 1)
         rows, stored = slice(start, start + groups.shape[0]), self.inputs["negatives"].long()
         outcome = rank_events(self.config, self.model, self.history, batch, rows, stored, groups)
-        self.history.commit()
+        finish_commit()
         return tuple(outcome)
 
     def step(self, events: Events, stored: pa.ListArray | None, groups: np.ndarray) -> Outcome:

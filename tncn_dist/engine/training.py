@@ -8,6 +8,7 @@ from torch import Tensor
 
 from tncn_dist.config.fields import Config
 from tncn_dist.data.events import Events
+from tncn_dist.engine.exchange import start_commit
 from tncn_dist.engine.group import Group
 from tncn_dist.engine.inputs import Inputs
 from tncn_dist.engine.loss import log_weights, summed_loss
@@ -122,16 +123,10 @@ class Trainer:
         if self.partners is not None:
             self.partners.salt = salts.partners
         history.open(batch)
-        # Each touched node has one owner, which computes its new rows. They travel during the step.
-        touched = batch.touched.shape[0]
-        shares = history.share(group.share(touched))
-        arrival = group.gather_rows([rows for table in shares for rows in table], touched)
-
+        finish_commit = start_commit(history, group)
         loss = self.loss(batch, group.share(len(batch)), salts)
         self.optimizer.step(loss / events, rate)
-
-        arrived = iter(arrival())
-        history.commit([[next(arrived) for _ in table] for table in shares])
+        finish_commit()
         return loss.detach()
 
 
