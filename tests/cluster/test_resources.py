@@ -8,7 +8,7 @@ import ray
 import torch
 from ray._private import ray_constants
 
-from tncn_dist import cli
+from tncn_dist import TncnError, cli
 from tncn_dist.config.fields import Resources
 from tncn_dist.driver import launch
 from tncn_dist.driver.ray_cluster import worker_bundle
@@ -61,3 +61,13 @@ def test_own_cluster_starts_with_the_precautions_from_a_bare_home(tmp_path, monk
     with pytest.raises(InterruptedError), launch.cluster(Resources(2)):
         pass
     assert os.environ == before and ray_constants.ENABLE_RAY_CLUSTER and not list(tmp_path.iterdir())
+
+
+def test_a_ray_that_does_not_start_is_named(monkeypatch):
+    def init(**options):
+        raise Exception("The current node timed out during startup.")
+
+    monkeypatch.delenv("RAY_ADDRESS", raising=False)
+    monkeypatch.setattr(ray, "init", init)
+    with pytest.raises(TncnError, match=r"Ray did not start .*timed out"), launch.cluster(Resources(2)):
+        pass

@@ -141,7 +141,15 @@ def _local(resources: Resources) -> Iterator[None]:
         try:
             with _environment({"HOME": home, "PYTHONUSERBASE": user_site}), calm_children():
                 options = {"include_dashboard": False, "object_store_memory": 256 << 20}
-                _init({"HOME": real_home}, address="local", **options)
+                try:
+                    _init({"HOME": real_home}, address="local", **options)
+                except Exception as error:
+                    if type(error) is not Exception:  # Ray raises a bare one when its start takes too long
+                        raise
+                    raise RunError(
+                        f"Ray did not start on this machine, which may be too busy ({_last_line(error)}): "
+                        "try again, or leave out --workers to train in this process"
+                    ) from None
             yield
         finally:
             ray.shutdown()
