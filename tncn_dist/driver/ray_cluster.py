@@ -147,7 +147,7 @@ def _local(resources: Resources) -> Iterator[None]:
                     if type(error) is not Exception:  # Ray raises a bare one when its start takes too long
                         raise
                     raise RunError(
-                        f"Ray did not start on this machine, which may be too busy ({_last_line(error)}): "
+                        f"Ray did not start on this machine, which may be too busy ({last_line(error)}): "
                         "try again, or leave out --workers to train in this process"
                     ) from None
             yield
