@@ -30,8 +30,10 @@ demo: $(VENV)/.demo
 # DeepSpeed looks for ninja on the PATH.
 test test-slow test-gpu torch-sparse: export PATH := $(abspath $(BIN)):$(PATH)
 
+# Ray's workers yield to any other process, so their tests run alone.
 test: $(VENV)/.dev
-	$(BIN)/pytest -m 'not slow'
+	$(BIN)/pytest -m 'not slow and not ray' --numprocesses 2 --dist loadfile
+	$(BIN)/pytest -m 'ray and not slow'
 
 test-slow: $(VENV)/.dev
 	$(BIN)/pytest -m slow
