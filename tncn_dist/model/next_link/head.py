@@ -63,7 +63,7 @@ class NextLinkHead(nn.Module):
         with torch.no_grad():
             self.direct[: len(gains)] = 0.2  # untrained, it is a fair rule: the more of each bag, the better
             for weight in self.parameters():
-                weight /= HASTE
+                weight.div_(HASTE)
 
     def tables(self, info: StreamInfo) -> dict[str, Table]:
         """They come after `pairs` and `activity`, which the head reads too."""
