@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PIP = $(BIN)/pip install --quiet --constraint constraints.txt
 
-.PHONY: install demo test test-slow test-gpu lint torch-sparse
+.PHONY: install demo test test-ray test-slow test-gpu lint torch-sparse
 
 install: $(VENV)/.base
 
@@ -28,11 +28,13 @@ demo: $(VENV)/.demo
 	$(BIN)/tncn report runs/demo
 
 # DeepSpeed looks for ninja on the PATH.
-test test-slow test-gpu torch-sparse: export PATH := $(abspath $(BIN)):$(PATH)
+test test-ray test-slow test-gpu torch-sparse: export PATH := $(abspath $(BIN)):$(PATH)
 
-# Ray's workers yield to any other process, so their tests run alone.
 test: $(VENV)/.dev
 	$(BIN)/pytest -m 'not slow and not ray' --numprocesses 2 --dist loadfile
+
+# Ray's workers yield to any other process, so their tests run one at a time.
+test-ray: $(VENV)/.dev
 	$(BIN)/pytest -m 'ray and not slow'
 
 test-slow: $(VENV)/.dev
