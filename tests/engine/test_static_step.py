@@ -14,6 +14,7 @@ from tncn_dist.engine.replica import Replica
 MODELS = {
     "0-1": {},
     "0-2": {"model.cn_hops": "0-2"},
+    "few nodes": {"train.uniform_negatives": 3},
     "plus": {"model.name": "tncn-plus", "train.history_every": 5},
 }
 SIZES = {"train.batch_size": 14, "eval.batch_size": 2, "engine.eval_batches": 4}
@@ -156,7 +157,7 @@ def test_capture_that_cannot_apply_is_not_ignored_in_silence(stream):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("model", ["0-2", "plus"])
+@pytest.mark.parametrize("model", ["0-2", "few nodes", "plus"])
 def test_fused_steps_pass_their_trials_and_equal_eager_ones(stream, model):
     eager, (fused, forms, warned) = (
         two_epochs(Group(CPU), stream, MODELS[model] | form, 5) for form in (EAGER, {"engine.compile": True})

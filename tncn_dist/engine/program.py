@@ -53,14 +53,14 @@ class StaticProgram:
         self,
         step: Step,
         state: Callable[[], Mapping[str, Tensor]],
-        fusable: tuple[Any, str],
+        fusable: tuple[Any, list[str]],
         group: Group,
         forms: Forms,
     ) -> None:
         """
         Args:
             state: Every tensor that the step writes.
-            fusable: An object and the name of its method that may be compiled. That method must write no
+            fusable: An object and the names of its methods that may be compiled. Those must write no
                 state, since compiled code may round differently on each worker.
         """
         self.step, self.state, self.fusable, self.group = step, state, fusable, group
@@ -112,7 +112,8 @@ class StaticProgram:
         """Make the best form that is left. Returns why that failed on any worker."""
         self.form, cause = self.forms.untried[0], None
         self._replay = self.step
-        for stage in [self._fuse] * self.form.fused + [self._capture] * self.form.captured:
+        record: Callable[[Step], Step] = partial(capture, group=self.group)
+        for stage in [self._fuse] * self.form.fused + [record] * self.form.captured:
             try:
                 self._replay = stage(self._replay)
             except Exception as error:
@@ -124,22 +125,20 @@ class StaticProgram:
         return cause
 
     def _fuse(self, step: Step) -> Step:
-        owner, name = self.fusable
-        fused = partial(self._with_method, torch.compile(getattr(owner, name), dynamic=False, fullgraph=True))
+        owner, names = self.fusable
+        methods = {name: torch.compile(getattr(owner, name), dynamic=False, fullgraph=True) for name in names}
+
+        def fused() -> tuple[Tensor, ...]:
+            vars(owner).update(methods)
+            try:
+                return step()
+            finally:
+                for name in names:
+                    del vars(owner)[name]
+
         with self.group.muted():
             fused()
         return fused
-
-    def _capture(self, step: Step) -> Step:
-        return capture(step, self.group)
-
-    def _with_method(self, method: Callable[..., Any]) -> tuple[Tensor, ...]:
-        owner, name = self.fusable
-        vars(owner)[name] = method
-        try:
-            return self.step()
-        finally:
-            del vars(owner)[name]
 
     def _is_close(self, result: Tensor, expected: Tensor) -> bool:
         if self.form.fused and not result.is_floating_point():  # other rounding may turn a near tie

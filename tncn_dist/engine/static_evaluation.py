@@ -14,7 +14,7 @@ from tncn_dist.engine.exchange import start_commit
 from tncn_dist.engine.group import Group
 from tncn_dist.engine.inputs import Inputs
 from tncn_dist.engine.program import Forms, StaticProgram
-from tncn_dist.model.protocol import LinkModel
+from tncn_dist.model.protocol import EmbedsNodes, LinkModel
 from tncn_dist.state.batch import Visibility
 from tncn_dist.state.history import History
 
@@ -61,7 +61,8 @@ class ScoringProgram:
             groups=((rows, 1 + len(GROUPS)), torch.bool),
         )
         history.reserve(self.inputs.size)
-        self.program = StaticProgram(self.static_step, history.state_dict, (model, "forward"), group, forms)
+        fusable = model, ["forward"] + ["embed_nodes", "logits_from"] * isinstance(model, EmbedsNodes)
+        self.program = StaticProgram(self.static_step, history.state_dict, fusable, group, forms)
 
     def static_step(self) -> tuple[Tensor, ...]:
         batch, groups = self.history.open(self.inputs.batch(self.visibility)), self.inputs["groups"]

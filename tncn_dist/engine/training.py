@@ -1,6 +1,7 @@
 """One data-parallel training step."""
 
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, cast
 
 import numpy as np
 import torch
@@ -8,14 +9,14 @@ from torch import Tensor
 
 from tncn_dist.config.fields import Config
 from tncn_dist.data.events import Events
-from tncn_dist.engine.exchange import start_commit
+from tncn_dist.engine.exchange import for_all_nodes, start_commit
 from tncn_dist.engine.group import Group
 from tncn_dist.engine.inputs import Inputs
 from tncn_dist.engine.loss import log_weights, summed_loss
 from tncn_dist.engine.negatives import random_sources, uniform_negatives, with_positive
 from tncn_dist.engine.optimizer import FlatAdam, Optimizer, learning_rate
 from tncn_dist.engine.program import Forms, StaticProgram
-from tncn_dist.model.protocol import LinkModel
+from tncn_dist.model.protocol import EmbedsNodes, LinkModel, has_few_nodes
 from tncn_dist.runs.tensor_file import prefixed
 from tncn_dist.state import keyed
 from tncn_dist.state.batch import Batch, Query, Visibility
@@ -91,10 +92,13 @@ class Trainer:
     def close(self) -> None:
         """Release what a process group's end would wait for."""
 
-    def loss(self, batch: Batch, mine: slice, salts: Salts) -> Tensor:
-        """Summed over the real events among the rows `mine` of the open batch."""
+    def loss(self, batch: Batch, mine: slice, salts: Salts, embeddings: Tensor | None = None) -> Tensor:
+        """Summed over the real events among the rows `mine` of the open batch.
+
+        `embeddings` are those of all nodes, if the step has computed them.
+        """
         if mine.start == mine.stop:  # an idle worker still needs a gradient, of zeros, for every weight
-            return self.loss(batch, slice(0, 1), salts) * 0
+            return self.loss(batch, slice(0, 1), salts, embeddings) * 0
         train, noise = self.config.train, keyed.Noise(salts.model)
         src, dst, event = batch.src[mine], batch.dst[mine], batch.index[mine]
         negatives = uniform_negatives(self.model.info, dst, event, train.uniform_negatives, salts.uniform)
@@ -109,11 +113,19 @@ class Trainer:
             others = random_sources(self.model.info, event, train.uniform_negatives, salts.uniform)
             query = _pair_by_pair(query, torch.cat([src.unsqueeze(1), others], 1))
         with self.model.autocast(self.group.device):
-            logits = self.model(self.history, query, noise).float().reshape(candidates.shape)
+            if embeddings is None:
+                logits = self.model(self.history, query, noise)
+            else:
+                logits = cast(EmbedsNodes, self.model).logits_from(self.history, query, embeddings)
             extra = self.model.extra_loss(self.history, batch, mine, noise)
+        logits = logits.float().reshape(candidates.shape)
         counted = src != batch.blank if batch.fixed_shapes else None
         loss = summed_loss(train, logits if weights is None else logits + weights, real, counted)
         return loss if extra is None else loss + extra
+
+    def embed(self, salts: Salts, nodes: Tensor) -> Tensor:
+        with self.model.autocast(self.group.device):
+            return cast(EmbedsNodes, self.model).embed_nodes(self.history, nodes, keyed.Noise(salts.model))
 
     def _take_step(self, events: Events, salts: Salts, rate: float) -> Tensor:
         return self._learn(self.history.batch_of(events, self.visibility), salts, len(events), rate)
@@ -123,8 +135,12 @@ class Trainer:
         if self.partners is not None:
             self.partners.salt = salts.partners
         history.open(batch)
+        train, embeddings = self.config.train, None
+        pairs = len(batch) * (1 + train.uniform_negatives + train.historical_negatives)
+        if has_few_nodes(history, pairs, batch.cutoff) and isinstance(self.model, EmbedsNodes):
+            embeddings = for_all_nodes(partial(self.embed, salts), history, group)
         finish_commit = start_commit(history, group)
-        loss = self.loss(batch, group.share(len(batch)), salts)
+        loss = self.loss(batch, group.share(len(batch)), salts, embeddings)
         self.optimizer.step(loss / events, rate)
         finish_commit()
         return loss.detach()
@@ -155,7 +171,8 @@ class StaticTrainer(Trainer):
         # DeepSpeed's step is Python, with state of its own that no trial could restore.
         self.program = None
         if isinstance(optimizer, FlatAdam):
-            self.program = StaticProgram(self.static_step, self._state, (self, "loss"), group, forms)
+            fusable = self, ["embed", "loss"]
+            self.program = StaticProgram(self.static_step, self._state, fusable, group, forms)
         self._rate = 0.0
 
     @property

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Protocol, runtime_checkable
 
 import numpy as np
 import torch
@@ -109,6 +109,22 @@ class LinkModel(nn.Module):
     def scoring_precision(self, device: torch.device) -> AbstractContextManager[object]:
         """Scoring may have new shapes in every batch, and on a CPU bf16 would build a kernel for each."""
         return torch.autocast("cpu", enabled=False) if device.type == "cpu" else self.autocast(device)
+
+
+@runtime_checkable
+class EmbedsNodes(Protocol):
+    """A model whose `forward` can be taken in two parts, for a query that sees nothing of the open batch."""
+
+    def embed_nodes(self, history: History, nodes: Tensor, noise: Noise | None) -> Tensor:
+        """float32 [n, width]"""
+
+    def logits_from(self, history: History, query: Query, embeddings: Tensor) -> Tensor:
+        """Logits [b, C], given the embeddings of all nodes, the blank one included."""
+
+
+def has_few_nodes(history: History, pairs: int, cutoff: Tensor | None) -> bool:
+    """Whether a static step has less work if it embeds every node, and not the ends of all its pairs."""
+    return history.fixed_shapes and cutoff is None and history.blank < pairs
 
 
 def chunk_rows(query: Query, cost: int = 1) -> list[slice]:

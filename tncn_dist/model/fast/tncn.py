@@ -19,7 +19,7 @@ from tncn_dist.model.fast.memory import TunedMemory
 from tncn_dist.model.fast.projections import Projections
 from tncn_dist.model.fast.slots import Dense, InTable, Slots, fetch, side_by_side
 from tncn_dist.model.plus import TNCNPlus
-from tncn_dist.model.protocol import chunk_rows, in_chunks, joined
+from tncn_dist.model.protocol import chunk_rows, has_few_nodes, in_chunks, joined
 from tncn_dist.model.tgn import TGN
 from tncn_dist.model.time_encoding import FixedCosine
 from tncn_dist.model.tncn import TNCN
@@ -63,32 +63,32 @@ class TunedTNCN(TNCN):
         z = self._embed(history, ends.nodes, rows, ends.cutoff, noise)
         return self._logits(history, query, z, rows.ids, ends.place)
 
+    def embed_nodes(self, history: History, nodes: Tensor, noise: Noise | None) -> Tensor:
+        return self._embed(history, nodes, history.neighbors.read(nodes), None, noise).float()
+
+    def logits_from(self, history: History, query: Query, embeddings: Tensor) -> Tensor:
+        nodes = torch.cat([query.src.unsqueeze(1), query.candidates], 1)
+        return self._logits(history, query, embeddings, history.neighbors.ids, nodes)
+
     def score(self, history: History, query: Query) -> Tensor:
-        fixed = history.fixed_shapes
+        fixed, parts = history.fixed_shapes, in_chunks(query, self._cost)
         with torch.no_grad() if fixed else torch.inference_mode(), self.scoring_precision(query.src.device):
-            if fixed and not self._has_few_nodes(history, query):
-                return joined([self(history, part) for part in in_chunks(query, self._cost)])
+            if has_few_nodes(history, query.candidates.numel(), query.cutoff):
+                z = self.embed_nodes(history, positions(history.neighbors.ids), None)
+                return joined([self.logits_from(history, part, z) for part in parts])
+            if fixed:
+                return joined([self(history, part) for part in parts])
             nodes, cutoff, place = self._end_points(history, query)
             assert place is not None
-            if fixed:
-                rows = history.neighbors.read(nodes)
-                z, ids = self._embed(history, nodes, rows, None, None), rows.ids
-            else:
-                z, ids, order = self._embed_by_degree(history, nodes, cutoff)
-                place = take(torch.empty_like(order).index_copy_(0, order, positions(order)), place)
-            chunks = chunk_rows(query, self._cost)
-            return joined([self._logits(history, query.rows(c), z, ids, place[c]) for c in chunks])
-
-    def _has_few_nodes(self, history: History, query: Query) -> bool:
-        """Whether it is less work to embed every node than every end point."""
-        return query.cutoff is None and history.blank < query.candidates.numel()
+            z, ids, order = self._embed_by_degree(history, nodes, cutoff)
+            place = take(torch.empty_like(order).index_copy_(0, order, positions(order)), place)
+            chunks = zip(parts, chunk_rows(query, self._cost), strict=True)
+            return joined([self._logits(history, part, z, ids, place[rows]) for part, rows in chunks])
 
     def _end_points(self, history: History, query: Query) -> EndPoints:
         nodes, stride = torch.cat([query.src.unsqueeze(1), query.candidates], 1), history.blank + 1
         cutoff = None if query.cutoff is None else query.cutoff.unsqueeze(1)
         if history.fixed_shapes:
-            if self._has_few_nodes(history, query):
-                return EndPoints(torch.arange(stride, device=nodes.device), None, nodes)
             return EndPoints(
                 nodes.view(-1), None if cutoff is None else cutoff.expand_as(nodes).flatten(), None
             )
