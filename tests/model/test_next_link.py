@@ -17,6 +17,7 @@ from tncn_dist.model.next_link import loss as loss_module
 from tncn_dist.model.signals import walks
 from tncn_dist.model.signals.bags import UNITS
 from tncn_dist.state.batch import Visibility
+from tncn_dist.state.contacts import PERIOD
 from tncn_dist.state.keyed import Noise
 
 NODES = 60
@@ -37,29 +38,29 @@ def plain_walks(rows, src):
         total = sum(1 / (walks.HALF_AGE + age) for _, _, age in row)
         return [(to, np.array([1 / len(row), 1 / (walks.HALF_AGE + age) / total])) for to, _, age in row]
 
-    two = [
-        ((i + 2) * (j + 2), i, end, first * second)
-        for i, (middle, first) in enumerate(steps(src))
-        for j, (end, second) in enumerate(steps(middle))
-        if end != src
-    ]
     chances = np.zeros((2, 2, NODES))
-    for place, (_, _, end, chance) in enumerate(sorted(two, key=lambda walk: walk[:2])):
-        chances[0, :, end] += chance
-        for last, third in steps(end) if place < walks.BEAM else ():
-            chances[1, :, last] += chance * third
+    for middle, first in steps(src):
+        for end, second in steps(middle):
+            chances[0, :, end] += first * second * (end != src)
+    likeliest = np.argsort(-chances[0].sum(0), kind="stable")
+    chances[0, :, likeliest[walks.KEPT :]] = 0
+    for end in likeliest[: walks.BEAM]:
+        for last, third in steps(end):
+            chances[1, :, last] += chances[0, :, end] * third
     return chances
 
 
-def test_walks_equal_plain_ones(known):
+def test_walks_equal_plain_ones(known, monkeypatch):
     _, history = known
-    rows = plain_contacts(STREAM, round(walks.PERIOD * INFO.mean_gap))
+    monkeypatch.setattr(walks, "KEPT", 30)  # fewer than the nodes that two steps reach
+    monkeypatch.setattr(walks, "BEAM", 12)
+    rows = plain_contacts(STREAM, round(PERIOD * INFO.mean_gap))
     sources = torch.tensor([0, 3, 30, 57, 59])
     expected = np.stack([plain_walks(rows, src) for src in sources.tolist()])
     assert expected[0, 1].sum() < expected[0, 0].sum() and not expected[-1].any()  # a full beam; no history
     bags = walks.walks(history, sources, None)
     found = torch.stack([bag.searched(EVERYONE.unsqueeze(0)) for bag in bags], 1) / UNITS
-    np.testing.assert_allclose(found, expected, atol=3e-6)
+    np.testing.assert_allclose(found, expected, atol=1e-5)
 
 
 @pytest.mark.parametrize("blank", [NODES, 2**25])

@@ -22,9 +22,9 @@ def plain_contacts(events, period):
     for i, (u, v, t) in enumerate(
         zip(events.src.tolist(), events.dst.tolist(), events.t.tolist(), strict=True)
     ):
-        if period and (u, v, t // period) in seen:
+        if (u, v, t // period) in seen:
             continue
-        seen.add((u, v, period and t // period))
+        seen.add((u, v, t // period))
         rows.setdefault(u, []).insert(0, (v, 1, len(events) - i))
         if u != v:
             rows.setdefault(v, []).insert(0, (u, 0, len(events) - i))
@@ -33,11 +33,11 @@ def plain_contacts(events, period):
 
 def new_history():
     tables = {"pairs": PairTable(info_of(NODES), 4096), "latest": latest.LatestEvents()}
-    return History(NODES, tables | {"all": ContactTable(NODES), "some": ContactTable(NODES, PERIOD)})
+    return History(NODES, tables | {"most": ContactTable(NODES, 1), "some": ContactTable(NODES, PERIOD)})
 
 
 def check(history, events, cutoff=None):
-    for table, period in ((history.all, 0), (history.some, PERIOD)):
+    for table, period in ((history.most, 1), (history.some, PERIOD)):
         rows, found = table.read(torch.arange(history.blank + 1), cutoff), {}
         columns = torch.stack(
             [rows.partners(), rows.is_outgoing(), rows.ages(history.latest.count(cutoff))], 2
@@ -73,7 +73,7 @@ def test_the_stored_bits_do_not_depend_on_the_batches_and_survive_growth():
     whole.add(STREAM)
     for events in batches(STREAM, 50):
         pieces.add(events)
-    for name in ("latest", "all", "some"):
+    for name in ("latest", "most", "some"):
         torch.testing.assert_close(whole.tables[name].state_dict(), pieces.tables[name].state_dict())
     whole.grow(NODES + 3)
     check(whole, STREAM)

@@ -12,6 +12,8 @@ from tncn_dist.state.tensors import positions, take
 
 #: Contacts a node. A power of two, so that a mask finds a place in the ring.
 WIDTH = 32
+#: A pair is a contact at most once in the time that this many events take on average.
+PERIOD = 300
 LOW = 2**31 - 1
 
 
@@ -38,16 +40,15 @@ class Contacts(NamedTuple):
 class ContactTable(Table):
     """A node's WIDTH latest contacts in a ring, so that a commit writes one entry for each end of an event.
 
-    With a `period`, time is cut into periods of that length, and only a pair's first event in each is a
-    contact. A burst of repeats then does not push a node's other partners out of its row.
+    Time is cut into periods, and only a pair's first event in each is a contact. A burst of repeats then does
+    not push a node's other partners out of its row.
 
-    Events are numbered by the table `latest`, and a period needs the table `pairs`. Both must come earlier
-    in the same history.
+    It reads the tables `latest` and `pairs`, which must come earlier in the same history.
     """
 
     sees_open_batch = True
 
-    def __init__(self, num_nodes: int, period: int = 0) -> None:
+    def __init__(self, num_nodes: int, period: int) -> None:
         super().__init__()
         self.period = period
         self.entries = self.node_column("entries", num_nodes, (WIDTH,), torch.int64)
@@ -68,11 +69,9 @@ class ContactTable(Table):
 
     def open(self, batch: Batch, history: History) -> None:
         self._groups = groups = batch.incidences
-        kept = groups.entry_keys != batch.blank
-        if self.period:  # the time NEVER is in the period before the first
-            kept &= take(
-                history.pairs.previous_times() // self.period != batch.t // self.period, groups.event
-            )
+        # The time NEVER is in the period before the first.
+        is_contact = history.pairs.previous_times() // self.period != batch.t // self.period
+        kept = take(is_contact, groups.event) & (groups.entry_keys != batch.blank)
         number = (history.latest.events + groups.event) & LOW
         self._packed = (number << 32) | ((~groups.order & 1) << 31) | groups.partner
         self._kept, self._before = kept, torch.cat([number.new_zeros(1), kept.cumsum(0)])

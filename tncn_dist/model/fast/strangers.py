@@ -1,9 +1,10 @@
-"""The next-link head's scores of all nodes, most of which are the same for every source."""
+"""The next-link head's scores of all nodes, for most of which the inputs are the same for every source."""
 
 import torch
 from torch import Tensor
 
-from tncn_dist.model.next_link.head import NextLinkHead
+from tncn_dist.model.next_link.head import CPU_PAIRS, GPU_PAIRS, NextLinkHead, in_float32
+from tncn_dist.model.signals.bags import Bag
 from tncn_dist.state.history import History
 from tncn_dist.state.pairs import STRIDE
 
@@ -14,14 +15,17 @@ MOST_SLOTS_A_NODE = 200
 class StrangerScores:
     """A source's strangers are the other nodes that have no pair with it and lie in none of its bags.
 
-    The head reads nothing about the source to score one, so it scores as it does for the blank node. Those
-    scores are computed once, and hold until the history changes.
+    A stranger has the inputs that it has for the blank node. Their term of the head's first layer is computed
+    once, at 260 bytes a node, and holds until the history changes. Only the source's term is added to it.
     """
 
+    @torch.no_grad()
     def __init__(self, head: NextLinkHead, history: History, nodes: Tensor) -> None:
         """`nodes` are the candidates, in increasing order."""
         self.head, self.history, self.nodes = head, history, nodes
-        self._shared = head.score(history, nodes.new_full((1,), history.blank), nodes.unsqueeze(0))
+        blank = nodes.new_full((1,), history.blank)
+        bags, tiles = head.bags(history, blank), nodes.split(CPU_PAIRS if nodes.is_cpu else GPU_PAIRS)
+        self._tiles = [self._first_layer(blank, tile, bags)[0] for tile in tiles]
 
     @staticmethod
     def pays(history: History, nodes: int) -> bool:
@@ -30,17 +34,24 @@ class StrangerScores:
     @torch.no_grad()
     def score(self, src: Tensor) -> Tensor:
         """What `head.score` gives for all the nodes, [b, C]."""
-        scores = self._shared.repeat(src.shape[0], 1)
-        for row, source in zip(scores, src.split(1), strict=True):
-            places = torch.searchsorted(self.nodes, self._acquaintances(source))
-            places = places.clamp_(max=self.nodes.shape[0] - 1).unique()
-            row[places] = self.head.score(self.history, source, self.nodes[places].unsqueeze(0))[0]
-        return scores
+        return torch.stack([self._row(source) for source in src.split(1)])
 
-    def _acquaintances(self, source: Tensor) -> Tensor:
+    def _row(self, source: Tensor) -> Tensor:
+        head, bags = self.head, self.head.bags(self.history, source)
+        places = torch.searchsorted(self.nodes, self._acquaintances(source, bags))
+        places = places.clamp_(max=self.nodes.shape[0] - 1).unique()
+        of_acquaintances, of_source = self._first_layer(source, self.nodes[places], bags)
+        row = torch.cat([head.output(tile, of_source)[0] for tile in self._tiles])
+        return row.index_copy_(0, places, head.output(of_acquaintances, of_source)[0])
+
+    def _first_layer(self, source: Tensor, nodes: Tensor, bags: list[Bag]) -> tuple[Tensor, Tensor]:
+        nodes = nodes.unsqueeze(0)
+        with in_float32(nodes.device):
+            return self.head.first_layer(self.history, source, nodes, [b.searched(nodes) for b in bags], None)
+
+    def _acquaintances(self, source: Tensor, bags: list[Bag]) -> Tensor:
         """All that are no strangers, and perhaps some that are."""
         keys = self.history.pairs.keys
         outgoing = keys[keys & -STRIDE == source * STRIDE] % STRIDE
         incoming = keys[keys & (STRIDE - 1) == source] // STRIDE
-        in_bags = [bag.nodes.reshape(-1).long() for bag in self.head.bags(self.history, source)]
-        return torch.cat([source, outgoing, incoming, *in_bags])
+        return torch.cat([source, outgoing, incoming, *(bag.nodes.reshape(-1) for bag in bags)])

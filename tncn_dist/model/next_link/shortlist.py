@@ -6,7 +6,6 @@ from torch import Tensor
 from tncn_dist.model.next_link.head import NextLinkHead
 from tncn_dist.model.signals.bags import UNITS
 from tncn_dist.state.activity import DECAYS
-from tncn_dist.state.contacts import WIDTH
 from tncn_dist.state.history import History
 
 #: How many of the destinations with the most events of all time are on offer.
@@ -17,7 +16,7 @@ MOST_POPULAR = 128
 def shortlist(head: NextLinkHead, history: History, src: Tensor, size: int) -> Tensor:
     """Distinct nodes [b, at most size], filled up with the blank node.
 
-    On offer are the source, its contacts, the nodes in its bags and the most popular destinations. If those
+    On offer are the source, the nodes in its bags and the most popular destinations. If those
     are more than `size`, the ones with the most weight stay.
     """
     rows, bags = src.shape[0], head.bags(history, src)
@@ -25,8 +24,6 @@ def shortlist(head: NextLinkHead, history: History, src: Tensor, size: int) -> T
     counts, popular = counts.topk(min(MOST_POPULAR, counts.shape[0]))
     offers = [(bag.nodes, bag.weights.sum(1) / UNITS) for bag in bags]
     offers += [(popular, counts / history.latest.events.clamp(min=1)), (src.unsqueeze(1), counts.new_ones(1))]
-    if head.has_walks:
-        offers.append((history.walks.read(src).partners(), counts.new_full((WIDTH,), 1 / WIDTH)))
     nodes, weights = (
         torch.cat([part.expand(rows, -1) for part in column], 1) for column in zip(*offers, strict=True)
     )

@@ -27,6 +27,16 @@ class Bag(NamedTuple):
     nodes: Tensor  #: int64 [b, E]
     weights: Tensor  #: float32 [b, H, E]
 
+    def merged(self, blank: int) -> "Bag":
+        """The same bag with each node once, in increasing order, and then the blank node."""
+        nodes, order = self.nodes.sort(1)
+        is_first = nodes != nodes.roll(1, 1)
+        is_first[:, :1].fill_(False)
+        place = is_first.cumsum(1)
+        target = torch.empty_like(place).scatter_(1, order, place).unsqueeze(1).expand_as(self.weights)
+        totals = torch.zeros_like(self.weights).scatter_add_(2, target, self.weights)
+        return Bag(torch.full_like(nodes, blank).scatter_(1, place, nodes), totals)
+
     def compared(self, candidates: Tensor, blank: int) -> Tensor:
         """Each candidate's total weights, [b, H, C]. For a few candidates [b, C] this is the fastest way."""
         if not candidates.is_cpu or torch.compiler.is_compiling() or blank > 2**24:
@@ -56,10 +66,10 @@ def first_places(ordered: Tensor, nodes: Tensor) -> Tensor:
 
 
 def own_contacts(history: History, src: Tensor, cutoff: Tensor | None) -> Bag:
-    """The partners of the source's latest events.
+    """The source's latest contacts.
 
-    The first six weights are for all events, and the other six for those that the source started. Three
-    fall with the event's place in the source's row, and three with its age in the whole stream's events.
+    The first six weights are for all of them, and the other six for those that the source started. Three
+    fall with the contact's place in the source's row, and three with its age in the whole stream's events.
     """
     row = history.contacts.read(src, cutoff)
     steps = torch.arange(3, device=src.device).unsqueeze(1)
