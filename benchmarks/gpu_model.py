@@ -24,6 +24,7 @@ UPLOAD_BYTES = 20e9  # a second, over PCIe 4
 SORT_PASSES = 8
 #: Of their first argument, only the rows that are named move.
 LOOKUPS = ("index_select", "index_copy_", "scatter_reduce_", "index_add_")
+LINK_PASSES = {"all_reduce": 2, "all_maximum": 2, "start_gather": 1}
 FREE = ("empty", "new_empty", "empty_like", "_unsafe_view", "detach")
 
 # PyTorch has no version of this operator for `meta`. It writes in place, and returns nothing.
@@ -48,7 +49,7 @@ class _Counter(TorchDispatchMode):
         tensors = [x for x in tree_leaves((args, result)) if isinstance(x, Tensor)]
         if func.namespace == "tncn":
             self.collectives += name != "finish_gather"
-            self.link_bytes += tensors[0].nbytes * {"all_reduce": 2, "start_gather": 1}.get(name, 0)
+            self.link_bytes += tensors[0].nbytes * LINK_PASSES.get(name, 0)
         elif not (func.is_view or name in FREE) and any(
             x.numel() for x in tree_leaves(result) if torch.is_tensor(x)
         ):

@@ -48,8 +48,8 @@ WORKERS, HOST_BATCH, DIVIDED_BATCH = 8, 25_600, 12_800
 #: TGB's Comment.
 NODES, TRAIN_EVENTS, VAL_EVENTS = 994_790, 31_020_155, 6_647_176
 #: Calls into CUDA that a step's host makes beside its Python, which the measurement runs on the CPU instead:
-#: the upload, two on its event, the graph's launch, and the small operators that add up the loss or ranks.
-CUDA_CALLS = 12
+#: the upload, two on its event, the graph's launch, and a copy of the loss or two sums of the ranks.
+CUDA_CALLS = 6
 CPU, META = torch.device("cpu"), torch.device("meta")
 
 
@@ -82,7 +82,7 @@ def host_seconds(data: str, config: Config, rounds: int) -> dict[str, float]:
             monitor = Monitor(replica, Position(phase=phase), DirectChannel())
             if phase == "train":
                 size = config.train.batch_size
-                for events in monitor.watch(replica.shards.events(spans[phase], size), size, 1, None):
+                for events in monitor.watch(replica.training_batches(), size, 1, None):
                     monitor.add_loss(trainer.step(events, 1, 0))
             else:
                 loop.evaluation_pass(monitor, None)

@@ -28,6 +28,8 @@ def test_the_shortcut_gives_what_was_written(rows, width, options):
     content, metadata, ids, floats = written(rows, width, **options)
     np.testing.assert_array_equal(plain_values(content, metadata, 0, np.int64), ids)
     np.testing.assert_array_equal(plain_values(content, metadata, 1, np.float32), floats)
+    for wanted in (slice(rows // 3, rows // 2), slice(rows - 1, rows), slice(0, 0)):
+        np.testing.assert_array_equal(plain_values(content, metadata, 0, np.int64, wanted), ids[wanted])
 
 
 @pytest.mark.parametrize(

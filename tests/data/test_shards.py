@@ -2,7 +2,8 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from tests.support import random_events
+from data_prep.shards import parts
+from tests.support import batches, make_shards, random_events
 from tncn_dist.data.events import Events
 from tncn_dist.data.shards import Shards, padded
 from tncn_dist.data.splits import TrainingSplit
@@ -31,3 +32,20 @@ def test_familiar_events_are_the_same_when_found_in_the_background(shards):
     ahead, plain = (TrainingSplit(Shards(shards), 0.1) for _ in range(2))
     ahead.look_ahead()
     np.testing.assert_array_equal(ahead.familiar, plain.familiar)
+
+
+@pytest.mark.parametrize("span", [range(500), range(95, 333), range(7, 9), range(100, 100)])
+@pytest.mark.parametrize("readers", [1, 3, 8])
+def test_readers_decode_each_event_once_between_them(tmp_path, monkeypatch, span, readers):
+    monkeypatch.setattr(parts, "PART_BYTES", 2400)
+    stream = Shards(make_shards(tmp_path / "shards", random_events(0, 500, 30)))
+    assert len(stream.manifest.events) == 5
+    whole = next(stream.events(range(500), 500))[span.start : span.stop]
+    found = zip(*(stream.events(span, 70, reader, readers) for reader in range(readers)), strict=True)
+    for expected, shares in zip(batches(whole, 70), found, strict=True):
+        for name in ("src", "dst", "features"):
+            np.testing.assert_array_equal(
+                sum(getattr(share, name) for share in shares), getattr(expected, name)
+            )
+        for share in shares:
+            np.testing.assert_array_equal([share.index, share.t], [expected.index, expected.t])

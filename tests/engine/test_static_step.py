@@ -35,7 +35,7 @@ def two_epochs(group, shards, settings, steps=None):
     step = itertools.count()
     for epoch in (1, 2):
         replica.history.reset()
-        for events in itertools.islice(replica.training.batches(SIZES["train.batch_size"]), steps):
+        for events in itertools.islice(replica.training_batches(), steps):
             loss = replica.trainer.step(events, epoch, number := next(step))
             group.sum_(loss)
             seen[f"loss {number}"] = loss

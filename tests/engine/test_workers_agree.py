@@ -27,6 +27,8 @@ CASES = {
 }
 RUNS = {
     **{name: CASES[name] for name in ("tncn", "0-2 ns", "plus")},
+    "divided reading": {"engine.shapes": "fixed"},
+    "static holdout": {"engine.shapes": "fixed", "train.holdout": 0.1},
     "ap": {"eval.metric": "ap", "train.holdout": 0.1},
 }
 SIZES = [40, 37, 2, 41, 1, 30, 1]  # uneven slices, and empty ones

@@ -18,9 +18,12 @@ DATA_PAGE = PLAIN = 0
 
 
 def plain_values(
-    content: pa.Buffer, metadata: pq.FileMetaData, column: int, dtype: type
+    content: pa.Buffer, metadata: pq.FileMetaData, column: int, dtype: type, wanted: slice = slice(None)
 ) -> np.ndarray | None:
-    """All values of a leaf column that has no nulls and no empty lists; None if it is not stored plainly."""
+    """Values of a leaf column that has no nulls and no empty lists; None if it is not stored plainly.
+
+    Only the pages that hold `wanted` values are decoded.
+    """
     if metadata.num_row_groups != 1:
         return None
     chunk = metadata.row_group(0).column(column)
@@ -31,16 +34,20 @@ def plain_values(
     ):
         return None
     stored, codec, view = DTYPES[chunk.physical_type], pa.Codec("lz4_raw"), memoryview(content).cast("B")
-    values: np.ndarray = np.empty(chunk.num_values, dtype)
-    at, done = chunk.data_page_offset, 0
-    while done < len(values):
+    start, stop, _ = wanted.indices(chunk.num_values)
+    values: np.ndarray = np.empty(stop - start, dtype)
+    at, first = chunk.data_page_offset, 0
+    while first < stop:
         header, at = _struct(view, at)
         if header[KIND] != DATA_PAGE or header[DATA_HEADER][ENCODING] != PLAIN:
             return None
-        page = codec.decompress(content.slice(at, header[STORED_SIZE]), header[SIZE])
         count = header[DATA_HEADER][COUNT]
-        values[done : done + count] = np.frombuffer(page, stored, count, page.size - count * stored.itemsize)
-        at, done = at + header[STORED_SIZE], done + count
+        low, high = max(first, start), min(first + count, stop)
+        if low < high:
+            page = codec.decompress(content.slice(at, header[STORED_SIZE]), header[SIZE])
+            held = np.frombuffer(page, stored, count, page.size - count * stored.itemsize)
+            values[low - start : high - start] = held[low - first : high - first]
+        at, first = at + header[STORED_SIZE], first + count
     return values
 
 

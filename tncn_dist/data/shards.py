@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -47,7 +48,7 @@ def feature_matrix(table: pa.Table, width: int) -> np.ndarray:
     if not width:
         return np.zeros((len(table), 0), np.float32)
     column = table["features"].combine_chunks()
-    return np.ascontiguousarray(column.flatten().to_numpy().reshape(-1, column.type.list_size)[:, :width])
+    return _first_columns(column.flatten().to_numpy().reshape(-1, column.type.list_size), width)
 
 
 def padded(lists: pa.ListArray, width: int | None = None) -> np.ndarray:
@@ -107,9 +108,14 @@ class Shards:
             if not self.folder.has(part.path):
                 raise DataError(f"shard {self.folder / part.path} is missing: prepare the data again")
 
-    def events(self, span: range, batch_size: int) -> Iterator[Events]:
-        """The events of `span` in batches that are counted from its start."""
-        pieces = self._pieces(self.manifest.events, 0, span, self._decode_events)
+    def events(self, span: range, batch_size: int, reader: int = 0, readers: int = 1) -> Iterator[Events]:
+        """The events of `span` in batches that are counted from its start.
+
+        Several `readers` divide the decoding of each file. Each gets all numbers and times, but zeros for the
+        nodes and features that are another's to decode.
+        """
+        decode = partial(self._decode_events, reader=reader, readers=readers)
+        pieces = self._pieces(self.manifest.events, 0, span, decode)
         return _batches(pieces, batch_size, Events.join)
 
     def negatives(self, span: range, batch_size: int) -> Iterator[pa.ListArray]:
@@ -139,48 +145,69 @@ class Shards:
     def _read(self, part: Part) -> pa.Table:
         return _open(self._content(part)).read(use_threads=False)
 
-    def _decode_events(self, content: pa.Buffer, first: int) -> Events:
-        file, width = _open(content), self.info.edge_dim
-        rows = file.metadata.num_rows
+    def _decode_events(
+        self, content: pa.Buffer, first: int, rows: slice, reader: int, readers: int
+    ) -> list[Events]:
+        file, width, count = _open(content), self.info.edge_dim, rows.stop - rows.start
+        start, stop = (count * part // readers for part in (reader, reader + 1))
 
-        def values(name: str, dtype: type) -> np.ndarray:
-            found = plain_values(content, file.metadata, file.schema_arrow.get_field_index(name), dtype)
+        def values(name: str, dtype: type, low: int, high: int, each: int = 1) -> np.ndarray:
+            wanted = slice((rows.start + low) * each, (rows.start + high) * each)
+            found = plain_values(
+                content, file.metadata, file.schema_arrow.get_field_index(name), dtype, wanted
+            )
             if found is not None:
                 return found
-            column = file.read([name], use_threads=False)[name].combine_chunks()
-            return (column.flatten() if name == "features" else column).to_numpy().astype(dtype, copy=False)
+            column = file.read([name], use_threads=False)[name]
+            column = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+            flat = column.flatten() if name == "features" else column
+            return flat.to_numpy()[wanted].astype(dtype, copy=False)
 
-        t = values("t", np.int64) - self.manifest.first_time
-        features = (
-            values("features", np.float32).reshape(rows, -1) if width else np.zeros((rows, 0), np.float32)
-        )
-        index, src, dst = np.arange(first, first + rows), values("src", np.int64), values("dst", np.int64)
-        return Events(index, src, dst, t, _first_columns(features, width))
+        index = np.arange(first + rows.start, first + rows.stop)
+        t = values("t", np.int64, 0, count) - self.manifest.first_time
+        nowhere = np.broadcast_to(np.int64(0), count)
+        unread = Events(index, nowhere, nowhere, t, np.broadcast_to(np.float32(0), (count, width)))
+        src, dst = (values(name, np.int64, start, stop) for name in ("src", "dst"))
+        features = np.zeros((stop - start, 0), np.float32)
+        if width:
+            stored = self.manifest.edge_dim
+            features = values("features", np.float32, start, stop, stored).reshape(-1, stored)
+        own = Events(index[start:stop], src, dst, t[start:stop], _first_columns(features, width))
+        return [unread[:start], own, unread[stop:]]
 
-    def _decode_negatives(self, content: pa.Buffer, first: int) -> pa.ListArray:
+    def _decode_negatives(self, content: pa.Buffer, first: int, rows: slice) -> list[pa.ListArray]:
         file, lengths = _open(content), self.manifest.summary["negatives"]
         if (each := lengths["most"]) and lengths["fewest"] == each:
-            values = plain_values(content, file.metadata, 0, np.int32)
+            values = plain_values(
+                content, file.metadata, 0, np.int32, slice(rows.start * each, rows.stop * each)
+            )
             if values is not None:
-                return pa.ListArray.from_arrays(np.arange(0, len(values) + 1, each, dtype=np.int32), values)
-        return file.read(use_threads=False)["negatives"].combine_chunks()
+                return [pa.ListArray.from_arrays(np.arange(0, len(values) + 1, each, dtype=np.int32), values)]
+        return [file.read(use_threads=False)["negatives"].combine_chunks()[rows]]
 
     def _pieces(
-        self, parts: list[Part], first: int, span: range, decode: Callable[[pa.Buffer, int], Piece]
+        self,
+        parts: list[Part],
+        first: int,
+        span: range,
+        decode: Callable[[pa.Buffer, int, slice], list[Piece]],
     ) -> Iterator[Piece]:
-        def load(part: Part, start: int) -> Piece:
-            return decode(self._content(part), start)[max(span.start - start, 0) : span.stop - start]
+        """`decode` gets a file, the number of its first event, and the rows of it that lie in `span`."""
+
+        def load(part: Part, start: int) -> list[Piece]:
+            rows = slice(max(span.start - start, 0), min(span.stop - start, part.rows))
+            return decode(self._content(part), start, rows)
 
         with ThreadPoolExecutor(1, thread_name_prefix="shards") as pool:
             loading = None
             for part in parts:
-                if first < span.stop and first + part.rows > span.start:
+                if max(first, span.start) < min(first + part.rows, span.stop):
                     earlier, loading = loading, pool.submit(load, part, first)
                     if earlier is not None:
-                        yield earlier.result()
+                        yield from earlier.result()
                 first += part.rows
             if loading is not None:
-                yield loading.result()
+                yield from loading.result()
 
 
 def _joined(lists: list[pa.ListArray]) -> pa.ListArray:

@@ -23,10 +23,13 @@ class TrainingSplit:
         self.held_out = self._draw_held_out(holdout) if holdout else None
         self._ahead: Future[np.ndarray] | None = None
 
-    def batches(self, batch_size: int, skip: int = 0) -> Iterator[Events]:
-        """Batches are cut before held-out events are dropped, so one may be short or empty."""
-        for events in self.shards.events(self.manifest.split("train")[skip * batch_size :], batch_size):
-            held = self.held_out
+    def batches(self, batch_size: int, skip: int = 0, reader: int = 0, readers: int = 1) -> Iterator[Events]:
+        """Batches are cut before held-out events are dropped, so one may be short or empty.
+
+        `readers` divide the decoding as in `Shards.events`, unless each needs all nodes to drop those events.
+        """
+        span, held = self.manifest.split("train")[skip * batch_size :], self.held_out
+        for events in self.shards.events(span, batch_size, *((reader, readers) if held is None else ())):
             yield events if held is None else events[~(held[events.src] | held[events.dst])]
 
     def look_ahead(self) -> None:

@@ -25,6 +25,7 @@ _groups: "weakref.WeakValueDictionary[int, Group]" = weakref.WeakValueDictionary
 _operators = torch.library.Library("tncn", "FRAGMENT")
 for _name, _tensors in {
     "all_reduce": "Tensor(a!) tensor",
+    "all_maximum": "Tensor(a!) tensor",
     "start_gather": "Tensor(a!) everyone, Tensor mine",
     "finish_gather": "Tensor(a!) everyone",
 }.items():
@@ -114,6 +115,10 @@ class Group:
         if self.size > 1:
             torch.ops.tncn.all_reduce(id(self), tensor)
 
+    def max_(self, tensor: Tensor) -> None:
+        if self.size > 1:
+            torch.ops.tncn.all_maximum(id(self), tensor)
+
     @contextlib.contextmanager
     def muted(self) -> Iterator[None]:
         """Inside, no other worker is met: sums stay this worker's own, and it copies its rows for theirs."""
@@ -182,6 +187,11 @@ class Group:
         with self._collective(tensor):
             if not self._muted:
                 dist.all_reduce(tensor)
+
+    def _all_maximum(self, tensor: Tensor) -> None:
+        with self._collective(tensor):
+            if not self._muted:
+                dist.all_reduce(tensor, dist.ReduceOp.MAX)
 
     def _start_gather(self, everyone: Tensor, mine: Tensor) -> None:
         with self._collective(everyone):

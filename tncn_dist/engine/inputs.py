@@ -25,7 +25,7 @@ class Inputs:
     def __init__(self, group: Group, size: int, edge_dim: int, blank: int, **more: Field) -> None:
         self.group, self.size, self.blank = group, size, blank
         self.fields: dict[str, Field] = {
-            **dict.fromkeys(("index", "src", "dst", "t"), ((size,), torch.int64)),
+            **dict.fromkeys(("index", "t", "src", "dst"), ((size,), torch.int64)),
             "features": ((size, edge_dim), torch.float32),
             **more,
         }
@@ -34,6 +34,8 @@ class Inputs:
         self._spans = [slice(start, start + length) for start, length in zip(starts, sizes, strict=False)]
         self.buffer = torch.zeros(starts[-1], dtype=torch.uint8, device=group.device)
         self.tensors = self._views(self.buffer)
+        spans = dict(zip(self.fields, self._spans, strict=True))
+        self._divided = self.buffer[spans["src"].start : spans["features"].stop]
 
         on_cuda = group.device.type == "cuda"
         staging = [self.buffer]
@@ -56,6 +58,10 @@ class Inputs:
     def batch(self, visibility: Visibility) -> Batch:
         index, src, dst, t, features = (self[name] for name in ("index", "src", "dst", "t", "features"))
         return Batch(index, src, dst, t, features, self.blank, visibility, fixed_shapes=True)
+
+    def join(self) -> None:
+        """Complete the batch, of whose nodes and features a worker may hold zeros in place of some."""
+        self.group.max_(self._divided)
 
     @contextmanager
     def filling(self, events: Events) -> Iterator[Mapping[str, np.ndarray]]:

@@ -88,8 +88,7 @@ def train_pass(monitor: Monitor, checkpoints: Checkpoints) -> dict[str, Any]:
     trainer, size = replica.trainer, replica.config.train.batch_size
     if trainer is not None and not at.batches:
         replica.history.reset()
-    batches = replica.training.batches(size, skip=at.batches)
-    for events in monitor.watch(batches, size, 1, partial(checkpoints.save, at)):
+    for events in monitor.watch(replica.training_batches(at.batches), size, 1, partial(checkpoints.save, at)):
         if len(events) and trainer is not None:
             monitor.add_loss(trainer.step(events, at.epoch, at.steps))
             at.steps += 1

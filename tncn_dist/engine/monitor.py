@@ -57,6 +57,7 @@ class Monitor:
         at.sums = at.sums or [0] * sums
         self._sums = torch.zeros(sums, dtype=torch.int64, device=group.device)
         self._finite = torch.ones((), dtype=torch.bool, device=group.device)
+        self._losses: list[Tensor] = []
         self._reading = self._saving = 0.0
         self._marks = self._meters()
         met, until = at.batches, at.batches + group.size
@@ -86,7 +87,8 @@ class Monitor:
         self._finite &= finite
 
     def add_loss(self, loss: Tensor) -> None:
-        self.add((loss.double() * LOSS_UNIT).round().long(), loss < MOST_LOSS)
+        """The tensor must keep its value until the next meeting, which adds up all that have come."""
+        self._losses.append(loss)
 
     def mean_loss(self) -> float:
         return self.at.sums[0] / LOSS_UNIT / max(self.at.events, 1)
@@ -110,6 +112,9 @@ class Monitor:
         """Add up the sums and check the replicas. Returns: stop, checkpoint, batches to the next meeting."""
         self.group.wait_for()  # with a deadline, which a read of the device would not have
         at, group = self.at, self.group
+        if self._losses:
+            losses, self._losses = torch.stack(self._losses), []
+            self.add((losses.double() * LOSS_UNIT).round().long().sum(), (losses < MOST_LOSS).all())
         weights = [torch.zeros(1, device=group.device), *self.replica.model.state_dict().values()]
         flat = torch.cat([weight.view(-1) for weight in weights])
         minutes = self.replica.config.faults.checkpoint_minutes

@@ -3,7 +3,7 @@
 import ctypes
 import platform
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import torch
@@ -99,6 +99,11 @@ class Replica:
             self.config = replace(config, train=replace(config.train, epochs=1))  # there is nothing to learn
         elif for_training:
             self.trainer = new_trainer(config, self.model, self.history, group, forms)
+
+    def training_batches(self, skip: int = 0) -> Iterator[Events]:
+        """For `trainer.step` alone: each worker decodes a part, if a static step will join the parts."""
+        readers = (self.group.rank, self.group.size) if isinstance(self.trainer, StaticTrainer) else ()
+        return self.training.batches(self.config.train.batch_size, skip, *readers)
 
     def evaluator(self, split: str) -> Evaluator:
         if self.scoring is not None:

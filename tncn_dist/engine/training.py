@@ -181,6 +181,7 @@ class StaticTrainer(Trainer):
 
     def static_step(self) -> tuple[Tensor]:
         inputs = self.inputs
+        inputs.join()
         events, rate = inputs["scalars"].unbind()
         salts = Salts(*inputs["salts"].unbind())
         return (

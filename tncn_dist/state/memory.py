@@ -9,7 +9,7 @@ from torch import Tensor
 from tncn_dist.state.batch import Batch
 from tncn_dist.state.history import History
 from tncn_dist.state.table import Table
-from tncn_dist.state.tensors import positions, take
+from tncn_dist.state.tensors import positions, put, take
 
 
 class Messages(NamedTuple):
@@ -91,7 +91,7 @@ class NodeMemory(Table):
         return [take(self.sources()[0], rows[touched])]
 
     def commit(self, batch: Batch, rows: list[Tensor]) -> None:
-        self.vectors.index_copy_(0, batch.touched, rows[0])
+        put(self.vectors, batch.touched, rows[0])
         self.last_update.index_copy_(0, batch.touched, self._times)
         self._versioned = self._messages = None
 

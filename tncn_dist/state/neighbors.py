@@ -8,7 +8,7 @@ from torch import Tensor
 from tncn_dist.state.batch import Batch
 from tncn_dist.state.history import History
 from tncn_dist.state.table import Table
-from tncn_dist.state.tensors import take
+from tncn_dist.state.tensors import put, take
 
 
 class NeighborRows(NamedTuple):
@@ -58,7 +58,7 @@ class NeighborTable(Table):
 
     def commit(self, batch: Batch, rows: list[Tensor]) -> None:
         for column, new in zip((self.ids, self.times, self.features), rows, strict=True):
-            column.index_copy_(0, batch.touched, new)
+            put(column, batch.touched, new)
 
     def grow(self, num_nodes: int) -> None:
         old_blank = self.ids.shape[0] - 1

@@ -7,7 +7,7 @@ from tncn_dist.state.batch import Batch
 from tncn_dist.state.history import History
 from tncn_dist.state.memory import Messages
 from tncn_dist.state.table import Table
-from tncn_dist.state.tensors import take
+from tncn_dist.state.tensors import put, take
 
 
 class PendingMessages(Table):
@@ -30,4 +30,4 @@ class PendingMessages(Table):
 
     def commit(self, batch: Batch, rows: list[Tensor]) -> None:
         for column, incoming in zip((self.memories, self.features, self.gap), self._incoming, strict=True):
-            column.index_copy_(0, batch.touched, incoming)
+            put(column, batch.touched, incoming)

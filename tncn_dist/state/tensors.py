@@ -7,12 +7,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
+MANY_ITEMS = 2**16
+
 
 def take(table: Tensor, index: Tensor) -> Tensor:
     """`table[index]` for an index of any shape, by the gather that is fastest on CPU and CUDA."""
     if index.dim() == 1:
         return table.index_select(0, index)
     return table.index_select(0, index.reshape(-1)).view(index.shape + table.shape[1:])
+
+
+def put(table: Tensor, index: Tensor, rows: Tensor) -> None:
+    """`table[index] = rows`. A CPU copies item by item, so many rows go in the widest items that fit."""
+    if table.is_cpu and rows.numel() > MANY_ITEMS:
+        table, rows = table.view(table.shape[0], -1), rows.contiguous().view(rows.shape[0], -1)
+        if not any(size * rows.itemsize % 16 for size in (rows.shape[1], rows.storage_offset())):
+            table, rows = table.view(torch.complex128), rows.view(torch.complex128)
+    table.index_copy_(0, index, rows)
 
 
 def positions(like: Tensor) -> Tensor:

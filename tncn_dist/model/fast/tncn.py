@@ -67,8 +67,8 @@ class TunedTNCN(TNCN):
         return self._embed(history, nodes, history.neighbors.read(nodes), None, noise).float()
 
     def logits_from(self, history: History, query: Query, embeddings: Tensor) -> Tensor:
-        nodes = torch.cat([query.src.unsqueeze(1), query.candidates], 1)
-        return self._logits(history, query, embeddings, history.neighbors.ids, nodes)
+        nodes = torch.cat([query.src.unsqueeze(1), query.candidates], 1).view(-1)
+        return self._logits(history, query, take(embeddings, nodes), history.neighbors.partners(nodes), None)
 
     def score(self, history: History, query: Query) -> Tensor:
         fixed, parts = history.fixed_shapes, in_chunks(query, self._cost)

@@ -1,0 +1,19 @@
+import pytest
+import torch
+
+from tncn_dist.state import tensors
+
+
+@pytest.mark.parametrize("shape", [(), (3,), (8,), (10, 2)])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.int64])
+def test_put_writes_the_bits_that_indexing_writes(shape, dtype, monkeypatch):
+    monkeypatch.setattr(tensors, "MANY_ITEMS", 0)
+    generator = torch.Generator().manual_seed(0)
+    words = torch.randint(-(2**31), 2**31, (40, 120), generator=generator, dtype=torch.int32)  # NaNs too
+    width, index = torch.Size(shape).numel(), torch.randperm(50, generator=generator)[:40]
+    strided, shifted = words.view(dtype)[:, 1 : 1 + width], words.view(dtype).view(-1)[1 : 1 + 40 * width]
+    for rows in (strided.view(40, *shape), shifted.view(40, *shape)):
+        found, expected = torch.zeros(2, 50, *shape, dtype=dtype)
+        tensors.put(found, index, rows)
+        expected[index] = rows
+        assert torch.equal(found.view(torch.int32), expected.view(torch.int32))
