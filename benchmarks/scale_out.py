@@ -6,6 +6,7 @@ eval_speedup       the same for evaluation
 projected_speedup  an epoch of Comment with validation, one GPU over eight: a projection, see gpu_model.py
 fixed_over_compact CPU time of the forward and backward passes in fixed shapes, over that in compact ones
 saving_seconds     what worker 0 adds to such an epoch by writing its two snapshots, at this disk's speed
+with_repeats       the projection if only a third of a training batch's end points are distinct nodes
 """
 
 import argparse
@@ -43,6 +44,7 @@ from tncn_dist.engine.static_evaluation import ScoringProgram
 from tncn_dist.engine.training import Salts, StaticTrainer
 from tncn_dist.errors import exit_status_of
 from tncn_dist.runs import tensor_file
+from tncn_dist.state.batch import Batch
 
 WORKERS, HOST_BATCH, DIVIDED_BATCH = 8, 25_600, 12_800
 #: TGB's Comment.
@@ -50,6 +52,8 @@ NODES, TRAIN_EVENTS, VAL_EVENTS = 994_790, 31_020_155, 6_647_176
 #: Calls into CUDA that a step's host makes beside its Python, which the measurement runs on the CPU instead:
 #: the upload, two on its event, the graph's launch, and a copy of the loss or two sums of the ranks.
 CUDA_CALLS = 6
+#: How often Comment's nodes repeat in a batch is not known here. The main projection has none repeat.
+DISTINCT = 1 / 3
 CPU, META = torch.device("cpu"), torch.device("meta")
 
 
@@ -141,25 +145,31 @@ def fixed_over_compact(data: str, model: str, rounds: int) -> float:
     replica = Replica(data, load_config([], {"model.name": model}), Group(CPU))
     trainer, history = replica.trainer, replica.history
     assert trainer is not None
-    weights = list(replica.model.parameters())
+    weights, most_touched = list(replica.model.parameters()), replica.training.most_touched(200) + 1
 
     def passes(events: Events, fixed_shapes: bool) -> float:
-        batch = history.batch_of(events, trainer.visibility)
-        batch.fixed_shapes, salts = fixed_shapes, Salts.of(0, 1, events)
+        given, salts = history.batch_of(events), Salts.of(0, 1, events)
+        columns = given.index, given.src, given.dst, given.t, given.features
+        batch = Batch(*columns, given.blank, trainer.visibility, fixed_shapes, most_touched)
         history.train().open(batch)
         loss = partial(trainer.loss, batch, slice(0, len(batch)), salts)
         return cpu_seconds(lambda: torch.autograd.grad(loss(), weights))
 
-    times = []
-    for events in replica.training.batches(replica.shards.manifest.train_end // (20 * rounds)):
+    times, stretch = [], max(replica.shards.manifest.train_end // (200 * 20 * rounds), 1) * 200
+    for events in replica.training.batches(stretch):
         times.append([passes(events[:200], fixed_shapes) for fixed_shapes in (True, False)])
         replica.observe(events)
     fixed, compact = (statistics.median(column) for column in zip(*times, strict=True))
     return fixed / compact
 
 
-def projected(data: str, model: str, workers: int, host: dict[str, float]) -> dict[str, Any]:
-    """One worker's programs at Comment's size, on a device that holds no values."""
+def projected(
+    data: str, model: str, workers: int, host: dict[str, float], distinct: float = 1
+) -> dict[str, Any]:
+    """One worker's programs at Comment's size, on a device that holds no values.
+
+    `distinct` is the greatest share of a training batch's end points that are distinct nodes.
+    """
     shards, group = Shards(data, recipe(model).model), Group(META, 0, workers)
     shards.info = dataclasses.replace(
         shards.info, num_nodes=NODES, max_dst=NODES - 1, train_events=TRAIN_EVENTS
@@ -169,6 +179,7 @@ def projected(data: str, model: str, workers: int, host: dict[str, float]) -> di
         replica = Replica(shards, recipe(model), group)
     trainer, scoring = replica.trainer, replica.scoring
     assert isinstance(trainer, StaticTrainer) and scoring is not None
+    trainer.most_touched = round(2 * trainer.inputs.size * distinct)
     found: dict[str, Any] = {}
     programs: dict[str, StaticTrainer | ScoringProgram] = {"train": trainer, "val": scoring}
     for phase, program in programs.items():
@@ -192,20 +203,22 @@ def projected(data: str, model: str, workers: int, host: dict[str, float]) -> di
 
 
 def beside_the_steps(data: str, model: str) -> dict[str, float]:
-    """Seconds a byte to save a snapshot here, and an event to work out which later pairs are new."""
+    """Seconds a byte to save a snapshot here, and an event for the two passes that a run makes once."""
     replica = Replica(data, recipe(model), Group(CPU), for_training=False)
     with tempfile.TemporaryDirectory() as folder:
         started, state = time.perf_counter(), replica.snapshot()
         tensor_file.write(Folder.at(folder), "snapshot", state, {})
         saving = (time.perf_counter() - started) / sum(tensor.nbytes for tensor in state.values())
     novelty = cpu_seconds(lambda: replica.training.familiar) / replica.shards.manifest.num_events
-    return {"saving": saving, "novelty": novelty}
+    scan = cpu_seconds(partial(replica.training.most_touched, HOST_BATCH)) / replica.shards.manifest.train_end
+    return {"saving": saving, "novelty": novelty, "scan": scan}
 
 
 def measure(data: str, model: str, rounds: int) -> dict[str, Any]:
     host = host_seconds(data, recipe(model, HOST_BATCH), rounds)
     shares = divided(data, model, rounds)
     one, eight = (projected(data, model, workers, host) for workers in (1, WORKERS))
+    repeats = {n: projected(data, model, n, host, DISTINCT)["epoch_seconds"] for n in (1, WORKERS)}
     beside = beside_the_steps(data, model)
     saving = 2 * eight["snapshot_bytes"] * beside["saving"]  # before validation, and after a best epoch's
     # A meeting's share of a step is that of a second.
@@ -224,6 +237,11 @@ def measure(data: str, model: str, rounds: int) -> dict[str, Any]:
         "saving_seconds": saving,
         "projected_speedup_with_saving": (one["epoch_seconds"] + saving) / (eight["epoch_seconds"] + saving),
         "once_a_run_seconds": beside["novelty"] * (TRAIN_EVENTS + 2 * VAL_EVENTS),
+        "sizing_seconds": beside["scan"] * TRAIN_EVENTS,
+        "with_repeats": {
+            "projected_epoch_seconds": repeats[WORKERS],
+            "projected_speedup": repeats[1] / repeats[WORKERS],
+        },
         "cpu_seconds": shares,
         "projection": {"1": one, str(WORKERS): eight},
     }

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from benchmarks import models, streams
+from benchmarks import models, next_link, streams
 from tests.support import random_events
 from tncn_dist import UserError
 from tncn_dist.data.shards import Shards
@@ -41,3 +41,10 @@ def test_the_table_has_a_row_for_every_model(built, tmp_path, capsys):
     _, _, *rows = (line.split("|")[1:-1] for line in capsys.readouterr().out.splitlines())
     assert [row[0].strip() for row in rows] == [*models.RULES, *models.TRAINED]
     assert all(0 < float(row[column]) <= 1 for row in rows for column in (1, 4))
+
+
+def test_the_next_link_table_has_the_rule_and_the_model_for_each_stream(built, capsys):
+    next_link.main(["--downloads", str(built.parent), "--streams", "wikipedia", "--queries", "50"])
+    title, queries, *figures = capsys.readouterr().out.splitlines()[-1].strip("| ").split(" | ")
+    assert (title, queries.split(" / ")[0]) == ("Wikipedia", "50")
+    assert [0 < float(figure) <= 1 for both in figures for figure in both.split(" / ")] == [True] * 4

@@ -1,14 +1,11 @@
 """The worker count changes the time, not the result. Dropout is on throughout."""
 
-from unittest import mock
-
 import pytest
 import torch
 from torch.nn.utils import parameters_to_vector
 
-from tests.support import CPU, info_of, new_trainer, on_workers, random_events, small_config
+from tests.support import info_of, new_trainer, on_workers, random_events, small_config
 from tncn_dist.engine import loop
-from tncn_dist.engine.group import Group
 from tncn_dist.engine.messages import DirectChannel
 from tncn_dist.runs.folder import Job
 
@@ -75,14 +72,6 @@ def test_first_steps_agree_and_replicas_are_identical(outcomes, case, size):
     torch.testing.assert_close(first, one, rtol=1e-4, atol=1e-5)
     for other in others:
         torch.testing.assert_close(other, first, rtol=0, atol=0)
-
-
-def test_with_few_nodes_a_worker_embeds_only_its_share_of_them():
-    group = Group(CPU, 2, 3)
-    trainer = new_trainer(small_config(CASES["few nodes"]), info_of(40), group)
-    with group.muted(), mock.patch.object(trainer.model, "_embed", wraps=trainer.model._embed) as embed:
-        trainer.step(random_events(0, 41, 40), 1, 0)
-    assert [call.args[1].tolist() for call in embed.call_args_list] == [[*range(28, 41), 40]]
 
 
 @pytest.mark.parametrize("size", [2, 3])

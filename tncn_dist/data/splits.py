@@ -32,6 +32,15 @@ class TrainingSplit:
         for events in self.shards.events(span, batch_size, *((reader, readers) if held is None else ())):
             yield events if held is None else events[~(held[events.src] | held[events.dst])]
 
+    def most_touched(self, batch_size: int) -> int:
+        """The most distinct nodes of any of the batches. This reads the whole split."""
+        place, most = np.empty(self.manifest.num_nodes, np.int32), 0
+        for events in self.batches(batch_size):
+            ends, numbers = np.concatenate([events.src, events.dst]), np.arange(2 * len(events))
+            place[ends] = numbers  # of each node's places, one stays
+            most = max(most, int(np.count_nonzero(place[ends] == numbers)))
+        return most
+
     def look_ahead(self) -> None:
         """Work out `familiar` in the background, for a host that has time while its GPU trains."""
         self._ahead = ahead = Future[np.ndarray]()

@@ -1,10 +1,6 @@
-"""How the workers divide what is done for each node: the update of their tables, and embeddings."""
+"""How the workers divide the update of their tables."""
 
 from collections.abc import Callable
-from typing import Any
-
-import torch
-from torch import Tensor
 
 from tncn_dist.engine.group import Group
 from tncn_dist.state.history import History
@@ -25,29 +21,3 @@ def start_commit(history: History, group: Group) -> Callable[[], None]:
         history.commit([[next(arrived) for _ in table] for table in shares])
 
     return finish
-
-
-def for_all_nodes(embed: Callable[[Tensor], Tensor], history: History, group: Group) -> Tensor:
-    """`embed` of every node, with its gradient. Each worker computes an equal share.
-
-    The blank node fills the last shares up, so it may have several rows. No other gather may be under way.
-    """
-    each = -(-(history.blank + 1) // group.size)
-    nodes = torch.arange(group.rank * each, (group.rank + 1) * each, device=history.device)
-    mine = embed(nodes.clamp_(max=history.blank))
-    return mine if group.size == 1 else _Gathered.apply(mine, group)
-
-
-class _Gathered(torch.autograd.Function):
-    """All workers' rows. A row's gradient is the sum of what it gets on every worker."""
-
-    @staticmethod
-    def forward(ctx: Any, mine: Tensor, group: Group) -> Tensor:
-        ctx.group = group
-        return group.gather_rows([mine], group.size * mine.shape[0])()[0]
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
-        total = gradient.clone(memory_format=torch.contiguous_format)
-        ctx.group.sum_(total)
-        return total[ctx.group.share(total.shape[0])], None

@@ -57,7 +57,7 @@ class Group:
         self._cuda_spans: list[tuple[torch.cuda.Event, torch.cuda.Event]] = []
         self.timeout = math.inf  #: Seconds after which `wait_for` gives up.
         self._muted = False
-        self._gathering: dist.Work | None = None
+        self._gathering: dict[int, dist.Work] = {}  # by the address of the result
         _groups[id(self)] = self
 
     @classmethod
@@ -197,13 +197,13 @@ class Group:
         with self._collective(everyone):
             if self._muted:
                 everyone.view(self.size, *mine.shape).copy_(mine)
-            self._gathering = None if self._muted else dist.all_gather_single(everyone, mine, async_op=True)
+            else:
+                self._gathering[everyone.data_ptr()] = dist.all_gather_single(everyone, mine, async_op=True)
 
     def _finish_gather(self, everyone: Tensor) -> None:
         with self._collective():
-            if self._gathering is not None:
-                self._gathering.wait()
-        self._gathering = None
+            if not self._muted:
+                self._gathering.pop(everyone.data_ptr()).wait()
 
     @contextlib.contextmanager
     def _collective(self, result: Tensor | None = None) -> Iterator[None]:

@@ -55,9 +55,9 @@ class Inputs:
     def __getitem__(self, name: str) -> Tensor:
         return self.tensors[name]
 
-    def batch(self, visibility: Visibility) -> Batch:
+    def batch(self, visibility: Visibility, most_touched: int | None = None) -> Batch:
         index, src, dst, t, features = (self[name] for name in ("index", "src", "dst", "t", "features"))
-        return Batch(index, src, dst, t, features, self.blank, visibility, fixed_shapes=True)
+        return Batch(index, src, dst, t, features, self.blank, visibility, True, most_touched)
 
     def join(self) -> None:
         """Complete the batch, of whose nodes and features a worker may hold zeros in place of some."""

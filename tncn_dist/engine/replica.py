@@ -99,6 +99,9 @@ class Replica:
             self.config = replace(config, train=replace(config.train, epochs=1))  # there is nothing to learn
         elif for_training:
             self.trainer = new_trainer(config, self.model, self.history, group, forms)
+        if isinstance(self.trainer, StaticTrainer):
+            # A step that meets no other worker, as while it is recorded, sees node 0 in their parts.
+            self.trainer.most_touched = self.training.most_touched(config.train.batch_size) + 1
 
     def training_batches(self, skip: int = 0) -> Iterator[Events]:
         """For `trainer.step` alone: each worker decodes a part, if a static step will join the parts."""

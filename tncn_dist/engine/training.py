@@ -9,14 +9,15 @@ from torch import Tensor
 
 from tncn_dist.config.fields import Config
 from tncn_dist.data.events import Events
-from tncn_dist.engine.exchange import for_all_nodes, start_commit
+from tncn_dist.engine.embedding import embedded_once
+from tncn_dist.engine.exchange import start_commit
 from tncn_dist.engine.group import Group
 from tncn_dist.engine.inputs import Inputs
 from tncn_dist.engine.loss import log_weights, summed_loss
 from tncn_dist.engine.negatives import random_sources, uniform_negatives, with_positive
 from tncn_dist.engine.optimizer import FlatAdam, Optimizer, learning_rate
 from tncn_dist.engine.program import Forms, StaticProgram
-from tncn_dist.model.protocol import EmbedsNodes, LinkModel, has_few_nodes
+from tncn_dist.model.protocol import EmbedsNodes, LinkModel
 from tncn_dist.runs.tensor_file import prefixed
 from tncn_dist.state import keyed
 from tncn_dist.state.batch import Batch, Query, Visibility
@@ -37,6 +38,14 @@ class Salts(NamedTuple):
     def of(cls, seed: int, epoch: int, events: Events) -> "Salts":
         (model,) = keyed.draw(keyed.key(seed, "dropout", epoch), events.index[:1]).tolist()
         return cls._make([*(keyed.key(seed, use, epoch) for use in cls._fields[:-1]), model])
+
+
+class Contest(NamedTuple):
+    """Each event's true destination, and the negatives that it has to beat."""
+
+    query: Query  #: The true destination is the first candidate.
+    real: Tensor  #: bool [b, negatives], false where there was none to draw.
+    log_weights: Tensor | None  #: [b, 1 + negatives], see `loss.log_weights`.
 
 
 def training_tables(config: Config, model: LinkModel) -> dict[str, Table]:
@@ -92,15 +101,18 @@ class Trainer:
     def close(self) -> None:
         """Release what a process group's end would wait for."""
 
-    def loss(self, batch: Batch, mine: slice, salts: Salts, embeddings: Tensor | None = None) -> Tensor:
-        """Summed over the real events among the rows `mine` of the open batch.
-
-        `embeddings` are those of all nodes, if the step has computed them.
-        """
+    def loss(self, batch: Batch, mine: slice, salts: Salts) -> Tensor:
+        """Summed over the real events among the rows `mine` of the open batch. All workers must call it."""
         if mine.start == mine.stop:  # an idle worker still needs a gradient, of zeros, for every weight
-            return self.loss(batch, slice(0, 1), salts, embeddings) * 0
-        train, noise = self.config.train, keyed.Noise(salts.model)
-        src, dst, event = batch.src[mine], batch.dst[mine], batch.index[mine]
+            return self.loss(batch, slice(0, 1), salts) * 0
+        contest, embeddings = self.draw(batch, mine, salts), None
+        is_by_node = batch.cutoff is None and not self.config.train.random_sources
+        if batch.fixed_shapes and is_by_node and isinstance(self.model, EmbedsNodes):
+            embeddings = embedded_once(partial(self.embed, salts), batch, contest.query, self.group)
+        return self.judge(batch, mine, salts, contest, embeddings)
+
+    def draw(self, batch: Batch, mine: slice, salts: Salts) -> Contest:
+        train, src, dst, event = self.config.train, batch.src[mine], batch.dst[mine], batch.index[mine]
         negatives = uniform_negatives(self.model.info, dst, event, train.uniform_negatives, salts.uniform)
         weights = None
         if self.partners is not None:
@@ -112,20 +124,26 @@ class Trainer:
         if train.random_sources:
             others = random_sources(self.model.info, event, train.uniform_negatives, salts.uniform)
             query = _pair_by_pair(query, torch.cat([src.unsqueeze(1), others], 1))
+        return Contest(query, real, weights)
+
+    def embed(self, salts: Salts, nodes: Tensor) -> Tensor:
+        with self.model.autocast(self.group.device):
+            return cast(EmbedsNodes, self.model).embed_nodes(self.history, nodes, keyed.Noise(salts.model))
+
+    def judge(
+        self, batch: Batch, mine: slice, salts: Salts, contest: Contest, embeddings: Tensor | None
+    ) -> Tensor:
+        (query, real, weights), noise = contest, keyed.Noise(salts.model)
         with self.model.autocast(self.group.device):
             if embeddings is None:
                 logits = self.model(self.history, query, noise)
             else:
                 logits = cast(EmbedsNodes, self.model).logits_from(self.history, query, embeddings)
             extra = self.model.extra_loss(self.history, batch, mine, noise)
-        logits = logits.float().reshape(candidates.shape)
-        counted = src != batch.blank if batch.fixed_shapes else None
-        loss = summed_loss(train, logits if weights is None else logits + weights, real, counted)
+        logits = logits.float().reshape(real.shape[0], -1)
+        counted = batch.src[mine] != batch.blank if batch.fixed_shapes else None
+        loss = summed_loss(self.config.train, logits if weights is None else logits + weights, real, counted)
         return loss if extra is None else loss + extra
-
-    def embed(self, salts: Salts, nodes: Tensor) -> Tensor:
-        with self.model.autocast(self.group.device):
-            return cast(EmbedsNodes, self.model).embed_nodes(self.history, nodes, keyed.Noise(salts.model))
 
     def _take_step(self, events: Events, salts: Salts, rate: float) -> Tensor:
         return self._learn(self.history.batch_of(events, self.visibility), salts, len(events), rate)
@@ -135,12 +153,8 @@ class Trainer:
         if self.partners is not None:
             self.partners.salt = salts.partners
         history.open(batch)
-        train, embeddings = self.config.train, None
-        pairs = len(batch) * (1 + train.uniform_negatives + train.historical_negatives)
-        if has_few_nodes(history, pairs, batch.cutoff) and isinstance(self.model, EmbedsNodes):
-            embeddings = for_all_nodes(partial(self.embed, salts), history, group)
         finish_commit = start_commit(history, group)
-        loss = self.loss(batch, group.share(len(batch)), salts, embeddings)
+        loss = self.loss(batch, group.share(len(batch)), salts)
         self.optimizer.step(loss / events, rate)
         finish_commit()
         return loss.detach()
@@ -171,9 +185,11 @@ class StaticTrainer(Trainer):
         # DeepSpeed's step is Python, with state of its own that no trial could restore.
         self.program = None
         if isinstance(optimizer, FlatAdam):
-            fusable = self, ["embed", "loss"]
+            fusable = self, ["draw", "embed", "judge"]
             self.program = StaticProgram(self.static_step, self._state, fusable, group, forms)
         self._rate = 0.0
+        #: The most nodes that a batch touches, if that is known. It must be set before the first step.
+        self.most_touched: int | None = None
 
     @property
     def form(self) -> str:  # type: ignore[override]
@@ -184,9 +200,8 @@ class StaticTrainer(Trainer):
         inputs.join()
         events, rate = inputs["scalars"].unbind()
         salts = Salts(*inputs["salts"].unbind())
-        return (
-            self._learn(inputs.batch(self.visibility), salts, events, rate if self.program else self._rate),
-        )
+        batch = inputs.batch(self.visibility, self.most_touched)
+        return (self._learn(batch, salts, events, rate if self.program else self._rate),)
 
     def close(self) -> None:
         if self.program is not None:

@@ -119,12 +119,7 @@ class EmbedsNodes(Protocol):
         """float32 [n, width]"""
 
     def logits_from(self, history: History, query: Query, embeddings: Tensor) -> Tensor:
-        """Logits [b, C], given the embeddings of all nodes, the blank one included."""
-
-
-def has_few_nodes(history: History, pairs: int, cutoff: Tensor | None) -> bool:
-    """Whether a static step has less work if it embeds every node, and not the ends of all its pairs."""
-    return history.fixed_shapes and cutoff is None and history.blank < pairs
+        """Logits [b, C], from the embeddings of each source and its candidates, [b * (1 + C), width]."""
 
 
 def chunk_rows(query: Query, cost: int = 1) -> list[slice]:

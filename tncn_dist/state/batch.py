@@ -47,10 +47,10 @@ NOTHING_VISIBLE = Visibility()
 class Incidences(Groups):
     """The end points of a batch's events, grouped by node. A self-loop has one."""
 
-    def __init__(self, ends: Tensor, blank: int, fixed_shapes: bool) -> None:
+    def __init__(self, ends: Tensor, blank: int, fixed_shapes: bool, most: int | None = None) -> None:
         keys = ends.clone()
         keys[:, 1].masked_fill_(ends[:, 0] == ends[:, 1], blank)
-        super().__init__(keys, blank, fixed_shapes)
+        super().__init__(keys, blank, fixed_shapes, most)
         self.partner = take(ends.view(-1), self.order ^ 1)  #: [M], the other end of each.
 
 
@@ -58,7 +58,8 @@ class Batch:
     """B events in time order.
 
     With `fixed_shapes`, a short batch is filled up with events from the blank node to itself, and nothing
-    that is worked out from the batch has a shape that depends on its values.
+    that is worked out from the batch has a shape that depends on its values. `most_touched` is a promise
+    that the batch has no more distinct nodes, which keeps some of those shapes small.
 
     Attributes:
         index: int64 [B], each event's number in the stream.
@@ -78,11 +79,13 @@ class Batch:
         blank: int,
         visibility: Visibility = NOTHING_VISIBLE,
         fixed_shapes: bool = False,
+        most_touched: int | None = None,
     ) -> None:
         self.index, self.src, self.dst, self.t, self.features = index, src, dst, t, features
         self.blank, self.visibility, self.fixed_shapes = blank, visibility, fixed_shapes
         self.cutoff = visibility.cutoffs(t)
         self.ends = torch.stack([src, dst], 1)
+        self._most_touched = most_touched
         self._incidences: Incidences | None = None
 
     def __len__(self) -> int:
@@ -96,7 +99,7 @@ class Batch:
     @property
     def incidences(self) -> Incidences:
         if self._incidences is None:
-            self._incidences = Incidences(self.ends, self.blank, self.fixed_shapes)
+            self._incidences = Incidences(self.ends, self.blank, self.fixed_shapes, self._most_touched)
             if self.cutoff is not None:
                 self._incidences.prepare_search()
         return self._incidences

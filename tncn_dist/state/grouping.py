@@ -20,8 +20,8 @@ class Groups:
         last: [G], the latest entry of each group.
     """
 
-    def __init__(self, keys: Tensor, blank: int, fixed_shapes: bool) -> None:
-        """`keys` is [B, entries an event]."""
+    def __init__(self, keys: Tensor, blank: int, fixed_shapes: bool, most: int | None = None) -> None:
+        """`keys` is [B, entries an event], of which at `most` so many are distinct and not blank."""
         self.batch_size, each = keys.shape
         self.blank = blank
         ordered, self.order = keys.view(-1).sort(stable=True)
@@ -29,8 +29,12 @@ class Groups:
         self._key_before = torch.cat([ordered.new_full((1,), -1), ordered])
         self.is_first = ordered != self._key_before[:-1]
         group = self.is_first.cumsum(0)  # from 1
-        most = min(ordered.shape[0], blank)
-        count = most if fixed_shapes else int(group[-1]) - (int(ordered[-1]) == blank)
+        count = min(ordered.shape[0], blank)
+        if not fixed_shapes:
+            count = int(group[-1]) - (int(ordered[-1]) == blank)
+        elif most is not None and most < count:
+            count, found = most, group[-1] - (ordered[-1] == blank).long()
+            torch._assert_async(found <= most, "a batch has more distinct nodes than its step has room for")
         bounds = torch.searchsorted(group, torch.arange(count + 1, device=keys.device), right=True)
         self.start, self.end = bounds[:-1], bounds[1:]
         self.last = self.end - 1

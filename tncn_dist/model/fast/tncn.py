@@ -19,7 +19,7 @@ from tncn_dist.model.fast.memory import TunedMemory
 from tncn_dist.model.fast.projections import Projections
 from tncn_dist.model.fast.slots import Dense, InTable, Slots, fetch, side_by_side
 from tncn_dist.model.plus import TNCNPlus
-from tncn_dist.model.protocol import chunk_rows, has_few_nodes, in_chunks, joined
+from tncn_dist.model.protocol import chunk_rows, in_chunks, joined
 from tncn_dist.model.tgn import TGN
 from tncn_dist.model.time_encoding import FixedCosine
 from tncn_dist.model.tncn import TNCN
@@ -41,6 +41,11 @@ class EndPoints(NamedTuple):
     cutoff: Tensor | None  #: [n]
     #: [b, 1 + C], where each source and its candidates are among them. None if they are in that order.
     place: Tensor | None
+
+
+def _ends(query: Query) -> Tensor:
+    """[b, 1 + C]"""
+    return torch.cat([query.src.unsqueeze(1), query.candidates], 1)
 
 
 class TunedTNCN(TNCN):
@@ -67,15 +72,16 @@ class TunedTNCN(TNCN):
         return self._embed(history, nodes, history.neighbors.read(nodes), None, noise).float()
 
     def logits_from(self, history: History, query: Query, embeddings: Tensor) -> Tensor:
-        nodes = torch.cat([query.src.unsqueeze(1), query.candidates], 1).view(-1)
-        return self._logits(history, query, take(embeddings, nodes), history.neighbors.partners(nodes), None)
+        return self._logits(
+            history, query, embeddings, history.neighbors.partners(_ends(query).view(-1)), None
+        )
 
     def score(self, history: History, query: Query) -> Tensor:
         fixed, parts = history.fixed_shapes, in_chunks(query, self._cost)
         with torch.no_grad() if fixed else torch.inference_mode(), self.scoring_precision(query.src.device):
-            if has_few_nodes(history, query.candidates.numel(), query.cutoff):
+            if fixed and query.cutoff is None and history.blank < query.candidates.numel():  # few nodes
                 z = self.embed_nodes(history, positions(history.neighbors.ids), None)
-                return joined([self.logits_from(history, part, z) for part in parts])
+                return joined([self.logits_from(history, p, take(z, _ends(p).view(-1))) for p in parts])
             if fixed:
                 return joined([self(history, part) for part in parts])
             nodes, cutoff, place = self._end_points(history, query)
@@ -86,7 +92,7 @@ class TunedTNCN(TNCN):
             return joined([self._logits(history, part, z, ids, place[rows]) for part, rows in chunks])
 
     def _end_points(self, history: History, query: Query) -> EndPoints:
-        nodes, stride = torch.cat([query.src.unsqueeze(1), query.candidates], 1), history.blank + 1
+        nodes, stride = _ends(query), history.blank + 1
         cutoff = None if query.cutoff is None else query.cutoff.unsqueeze(1)
         if history.fixed_shapes:
             return EndPoints(

@@ -1,0 +1,75 @@
+"""A static step embeds a node once where it can, and the workers divide that work."""
+
+import dataclasses
+from unittest import mock
+
+import numpy as np
+import pytest
+import torch
+
+from tests.engine.test_static_step import CAPTURED, SIZES, two_epochs
+from tests.support import CPU, info_of, make_shards, new_trainer, on_workers, random_events, small_config
+from tncn_dist.data.shards import Shards
+from tncn_dist.data.splits import TrainingSplit
+from tncn_dist.engine.group import Group
+from tncn_dist.engine.replica import Replica
+
+FIXED = {"engine.shapes": "fixed", "train.batch_size": 41}
+
+
+@pytest.fixture(scope="module")
+def drifting(tmp_path_factory):
+    """Many nodes, of which few are active at a time."""
+    events = random_events(1, 300, 9)
+    events = dataclasses.replace(
+        events, src=events.src + events.index // 5, dst=events.dst + events.index // 5
+    )
+    return make_shards(tmp_path_factory.mktemp("drifting") / "shards", events)
+
+
+@pytest.mark.parametrize(("size", "holdout"), [(1, 0), (14, 0), (50, 0.2), (999, 0)])
+def test_the_most_touched_nodes_are_those_of_the_widest_batch(drifting, size, holdout):
+    split = TrainingSplit(Shards(drifting), holdout)
+    assert split.most_touched(size) == max(len({*some.src, *some.dst}) for some in split.batches(size))
+
+
+def embedded_by(trainer, events):
+    with (
+        trainer.group.muted(),
+        mock.patch.object(trainer.model, "_embed", wraps=trainer.model._embed) as embed,
+    ):
+        trainer.step(events, 1, 0)
+    (call,) = embed.call_args_list
+    return call.args[1].tolist()
+
+
+def test_with_few_nodes_a_worker_embeds_its_share_of_them():
+    trainer = new_trainer(small_config(FIXED), info_of(40), Group(CPU, 2, 3))
+    assert embedded_by(trainer, random_events(0, 41, 40)) == [*range(28, 41), 40]
+
+
+def test_with_many_it_embeds_its_share_of_the_touched_ones_and_its_own_negatives(drifting):
+    replica = Replica(drifting, small_config(FIXED | SIZES), Group(CPU, 0, 2))
+    events, share = next(replica.training.batches(14)), -(-replica.trainer.most_touched // 2)
+    embedded = embedded_by(replica.trainer, events)
+    assert len(embedded) == share + 7 < 3 * 7
+    assert embedded[:share] == np.union1d(events.src, events.dst)[:share].tolist()
+
+
+def test_replayed_on_three_workers_it_gives_what_compact_steps_give_on_one(drifting):
+    compact, _, _ = two_epochs(Group(CPU), drifting, {})
+    outcomes = on_workers(3, two_epochs, drifting, CAPTURED)
+    for seen, forms, warned in outcomes:
+        assert (forms["train"], warned) == ("captured", [])
+        torch.testing.assert_close(seen, compact, rtol=1e-3, atol=1e-4)
+        torch.testing.assert_close(seen, outcomes[0][0], rtol=0, atol=0)
+
+
+def test_a_batch_with_more_nodes_than_promised_is_an_error():
+    events = random_events(0, 41, 40)
+    trainer = new_trainer(small_config(FIXED), info_of(400))
+    trainer.most_touched = len({*events.src, *events.dst})
+    trainer.step(events, 1, 0)
+    trainer.most_touched -= 1
+    with pytest.raises(RuntimeError, match="more distinct nodes"):
+        trainer.step(events, 1, 1)
