@@ -32,6 +32,7 @@ from tncn_dist.config.fields import Config
 from tncn_dist.config.loading import CONFIGS, load_config
 from tncn_dist.data.events import Events
 from tncn_dist.data.shards import Shards
+from tncn_dist.data.splits import most_touched
 from tncn_dist.data.storage import Folder
 from tncn_dist.engine import loop
 from tncn_dist.engine.evaluation import Evaluator
@@ -145,12 +146,13 @@ def fixed_over_compact(data: str, model: str, rounds: int) -> float:
     replica = Replica(data, load_config([], {"model.name": model}), Group(CPU))
     trainer, history = replica.trainer, replica.history
     assert trainer is not None
-    weights, most_touched = list(replica.model.parameters()), replica.training.most_touched(200) + 1
+    weights = list(replica.model.parameters())
+    most = most_touched(replica.training.batches(200), history.blank) + 1
 
     def passes(events: Events, fixed_shapes: bool) -> float:
         given, salts = history.batch_of(events), Salts.of(0, 1, events)
         columns = given.index, given.src, given.dst, given.t, given.features
-        batch = Batch(*columns, given.blank, trainer.visibility, fixed_shapes, most_touched)
+        batch = Batch(*columns, given.blank, trainer.visibility, fixed_shapes, most)
         history.train().open(batch)
         loss = partial(trainer.loss, batch, slice(0, len(batch)), salts)
         return cpu_seconds(lambda: torch.autograd.grad(loss(), weights))
@@ -180,6 +182,7 @@ def projected(
     trainer, scoring = replica.trainer, replica.scoring
     assert isinstance(trainer, StaticTrainer) and scoring is not None
     trainer.most_touched = round(2 * trainer.inputs.size * distinct)
+    scoring.visibility = scoring.visibility._replace(most_touched=0)
     found: dict[str, Any] = {}
     programs: dict[str, StaticTrainer | ScoringProgram] = {"train": trainer, "val": scoring}
     for phase, program in programs.items():
@@ -210,7 +213,10 @@ def beside_the_steps(data: str, model: str) -> dict[str, float]:
         tensor_file.write(Folder.at(folder), "snapshot", state, {})
         saving = (time.perf_counter() - started) / sum(tensor.nbytes for tensor in state.values())
     novelty = cpu_seconds(lambda: replica.training.familiar) / replica.shards.manifest.num_events
-    scan = cpu_seconds(partial(replica.training.most_touched, HOST_BATCH)) / replica.shards.manifest.train_end
+    small = replica.training.batches(200)
+    scan = (
+        cpu_seconds(partial(most_touched, small, replica.history.blank)) / replica.shards.manifest.train_end
+    )
     return {"saving": saving, "novelty": novelty, "scan": scan}
 
 
@@ -237,7 +243,7 @@ def measure(data: str, model: str, rounds: int) -> dict[str, Any]:
         "saving_seconds": saving,
         "projected_speedup_with_saving": (one["epoch_seconds"] + saving) / (eight["epoch_seconds"] + saving),
         "once_a_run_seconds": beside["novelty"] * (TRAIN_EVENTS + 2 * VAL_EVENTS),
-        "sizing_seconds": beside["scan"] * TRAIN_EVENTS,
+        "sizing_seconds": beside["scan"] * (TRAIN_EVENTS + 2 * VAL_EVENTS),
         "with_repeats": {
             "projected_epoch_seconds": repeats[WORKERS],
             "projected_speedup": repeats[1] / repeats[WORKERS],

@@ -8,11 +8,22 @@ import pytest
 import torch
 
 from tests.engine.test_static_step import CAPTURED, SIZES, two_epochs
-from tests.support import CPU, info_of, make_shards, new_trainer, on_workers, random_events, small_config
+from tests.support import (
+    CPU,
+    batches,
+    info_of,
+    make_shards,
+    model_after,
+    new_trainer,
+    on_workers,
+    random_events,
+    small_config,
+)
 from tncn_dist.data.shards import Shards
-from tncn_dist.data.splits import TrainingSplit
+from tncn_dist.data.splits import TrainingSplit, most_touched
 from tncn_dist.engine.group import Group
 from tncn_dist.engine.replica import Replica
+from tncn_dist.state.batch import Visibility
 
 FIXED = {"engine.shapes": "fixed", "train.batch_size": 41}
 
@@ -30,7 +41,7 @@ def drifting(tmp_path_factory):
 @pytest.mark.parametrize(("size", "holdout"), [(1, 0), (14, 0), (50, 0.2), (999, 0)])
 def test_the_most_touched_nodes_are_those_of_the_widest_batch(drifting, size, holdout):
     split = TrainingSplit(Shards(drifting), holdout)
-    assert split.most_touched(size) == max(len({*some.src, *some.dst}) for some in split.batches(size))
+    assert most_touched(split.batches(size), 99) == max(len({*e.src, *e.dst}) for e in split.batches(size))
 
 
 def embedded_by(trainer, events):
@@ -73,3 +84,20 @@ def test_a_batch_with_more_nodes_than_promised_is_an_error():
     trainer.most_touched -= 1
     with pytest.raises(RuntimeError, match="more distinct nodes"):
         trainer.step(events, 1, 1)
+
+
+@pytest.mark.parametrize("count", [60, 53])
+def test_memory_advances_alike_with_room_for_the_touched_nodes_alone_and_refuses_less(count):
+    events = random_events(2, 100 + count, 15)
+    past, later = events[:100], events[100:]
+    most = most_touched(batches(later, 10), 15)
+    _, plain = model_after(small_config(), info_of(15), past)
+    for some in batches(later, 10):
+        plain.add(some)
+    _, history = model_after(small_config(), info_of(15), past)
+    with pytest.raises(RuntimeError, match="more distinct nodes"):
+        history.open(later, Visibility("official", 10, True, most - 1))
+    history.open(later, Visibility("official", 10, True, most))
+    history.commit()
+    assert most < 20
+    torch.testing.assert_close(history.state_dict(), plain.state_dict())

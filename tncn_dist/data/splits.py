@@ -1,7 +1,7 @@
 """What training gets to see of a stream, and which later events are new to it."""
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from concurrent.futures import Future
 from functools import cached_property
 
@@ -12,6 +12,16 @@ from tncn_dist.data.shards import Shards
 
 SCAN = 1 << 20
 HOLDOUT_SEED = 2020  # the same nodes for every run, whatever its seed
+
+
+def most_touched(batches: Iterable[Events], num_nodes: int) -> int:
+    """The most distinct nodes that any of the batches has."""
+    place, most = np.empty(num_nodes, np.int32), 0
+    for events in batches:
+        ends, numbers = np.concatenate([events.src, events.dst]), np.arange(2 * len(events))
+        place[ends] = numbers  # of each node's places, one stays
+        most = max(most, int(np.count_nonzero(place[ends] == numbers)))
+    return most
 
 
 class TrainingSplit:
@@ -31,15 +41,6 @@ class TrainingSplit:
         span, held = self.manifest.split("train")[skip * batch_size :], self.held_out
         for events in self.shards.events(span, batch_size, *((reader, readers) if held is None else ())):
             yield events if held is None else events[~(held[events.src] | held[events.dst])]
-
-    def most_touched(self, batch_size: int) -> int:
-        """The most distinct nodes of any of the batches. This reads the whole split."""
-        place, most = np.empty(self.manifest.num_nodes, np.int32), 0
-        for events in self.batches(batch_size):
-            ends, numbers = np.concatenate([events.src, events.dst]), np.arange(2 * len(events))
-            place[ends] = numbers  # of each node's places, one stays
-            most = max(most, int(np.count_nonzero(place[ends] == numbers)))
-        return most
 
     def look_ahead(self) -> None:
         """Work out `familiar` in the background, for a host that has time while its GPU trains."""

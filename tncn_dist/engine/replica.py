@@ -13,7 +13,7 @@ from tncn_dist.config.fields import RULES, Config
 from tncn_dist.config.loading import deepspeed_settings, with_settings
 from tncn_dist.data.events import Events
 from tncn_dist.data.shards import Shards
-from tncn_dist.data.splits import TrainingSplit
+from tncn_dist.data.splits import TrainingSplit, most_touched
 from tncn_dist.engine.evaluation import Evaluator
 from tncn_dist.engine.group import Group
 from tncn_dist.engine.optimizer import FlatAdam, Optimizer, betas
@@ -101,7 +101,8 @@ class Replica:
             self.trainer = new_trainer(config, self.model, self.history, group, forms)
         if isinstance(self.trainer, StaticTrainer):
             # A step that meets no other worker, as while it is recorded, sees node 0 in their parts.
-            self.trainer.most_touched = self.training.most_touched(config.train.batch_size) + 1
+            batches = self.training.batches(config.train.batch_size)
+            self.trainer.most_touched = most_touched(batches, self.shards.info.num_nodes) + 1
 
     def training_batches(self, skip: int = 0) -> Iterator[Events]:
         """For `trainer.step` alone: each worker decodes a part, if a static step will join the parts."""

@@ -8,7 +8,7 @@ from torch import Tensor
 from tncn_dist.config.fields import Config
 from tncn_dist.data.events import Events
 from tncn_dist.data.shards import padded
-from tncn_dist.data.splits import TrainingSplit
+from tncn_dist.data.splits import TrainingSplit, most_touched
 from tncn_dist.engine.evaluation import GROUPS, Evaluator, Outcome, rank_events, uniform_count
 from tncn_dist.engine.exchange import start_commit
 from tncn_dist.engine.group import Group
@@ -46,7 +46,13 @@ class ScoringProgram:
             config.engine.eval_batches * USUAL_CANDIDATES // max(1 + uniform + stored, USUAL_CANDIDATES)
         )
         self.batches = max(min(affordable, -(-longest // size)), 1) if history.sees_open_batch else 1
-        self.visibility = Visibility(config.protocol, size, memory_advances=True)
+        later = (
+            some for split in ("val", "test") for some in training.shards.events(manifest.split(split), size)
+        )
+        most = (
+            most_touched(later, manifest.num_nodes) if self.batches > 1 and "memory" in history.tables else 0
+        )
+        self.visibility = Visibility(config.protocol, size, memory_advances=True, most_touched=most)
 
         self.mine = group.share(self.batches * size)
         rows = max(

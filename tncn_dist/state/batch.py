@@ -3,9 +3,10 @@
 from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
-from tncn_dist.state.grouping import Groups
+from tncn_dist.state.grouping import TOO_MANY, Groups
 from tncn_dist.state.tensors import positions, take
 
 
@@ -31,6 +32,8 @@ class Visibility(NamedTuple):
     block: int = 0
     #: Whether memory advances with each block too. If not, it waits for the end of the batch.
     memory_advances: bool = False
+    #: A promise that no block has more distinct nodes, which keeps the memory's advance small; 0 is none.
+    most_touched: int = 0
 
     def cutoffs(self, t: Tensor) -> Tensor | None:
         """How many of the batch's events each event sees, or None if no event sees any."""
@@ -108,6 +111,28 @@ class Batch:
     def touched(self) -> Tensor:
         """The distinct nodes of the batch in increasing order, and with fixed shapes then the blank node."""
         return self.incidences.keys
+
+    def last_in_blocks(self) -> tuple[Tensor, Tensor]:
+        """The end points that are their node's last in a block, and where each such incidence is among them.
+
+        The first is [blocks, n], with places in `ends.view(-1)`, and is filled up with any others. The second
+        is [2 B], and counts through all blocks.
+        """
+        groups, block = self.incidences, self.visibility.block
+        most, its_block = min(self.visibility.most_touched or 2 * block, 2 * block), groups.event // block
+        is_last = (groups.is_first | (its_block != its_block.roll(1))).roll(-1) & (
+            groups.entry_keys != self.blank
+        )
+        is_last = torch.empty_like(is_last).index_copy_(0, groups.order, is_last)
+        counts = F.pad(is_last, (0, -is_last.shape[0] % (2 * block))).view(-1, 2 * block).cumsum(1)
+        torch._assert_async(counts.max() <= most, TOO_MANY)
+        blocks, turns = positions(counts).unsqueeze(1), torch.arange(most, device=counts.device)
+        chosen = torch.searchsorted(counts, turns.repeat(counts.shape[0], 1), right=True) + blocks * (
+            2 * block
+        )
+        return chosen.clamp_(max=is_last.shape[0] - 1), take(
+            (counts - 1 + blocks * most).view(-1), groups.order
+        )
 
     def query(self, candidates: Tensor, rows: slice = slice(None)) -> Query:
         """Ask for `candidates` of some of the batch's own events."""

@@ -5,6 +5,8 @@ from torch import Tensor
 
 from tncn_dist.state.tensors import positions, take
 
+TOO_MANY = "a batch has more distinct nodes than its step has room for"
+
 
 class Groups:
     """M entries of a batch of B events, sorted by key and, within a key, by event.
@@ -34,7 +36,7 @@ class Groups:
             count = int(group[-1]) - (int(ordered[-1]) == blank)
         elif most is not None and most < count:
             count, found = most, group[-1] - (ordered[-1] == blank).long()
-            torch._assert_async(found <= most, "a batch has more distinct nodes than its step has room for")
+            torch._assert_async(found <= most, TOO_MANY)
         bounds = torch.searchsorted(group, torch.arange(count + 1, device=keys.device), right=True)
         self.start, self.end = bounds[:-1], bounds[1:]
         self.last = self.end - 1

@@ -9,7 +9,7 @@ from torch import Tensor
 from tncn_dist.state.batch import Batch
 from tncn_dist.state.history import History
 from tncn_dist.state.table import Table
-from tncn_dist.state.tensors import positions, put, take
+from tncn_dist.state.tensors import put, take
 
 
 class Messages(NamedTuple):
@@ -23,9 +23,9 @@ class Messages(NamedTuple):
 class NodeMemory(Table):
     """Of a node's events in one batch, only the last changes its memory.
 
-    Where memory advances block by block inside an open batch, each end point of each event gets a *version*:
-    the memory that its node would have if that event were its last of the block. Versions lie in spare rows
-    behind the stored ones, so that one gather reads either kind.
+    Where memory advances block by block inside an open batch, each node of a block gets a *version*: its
+    memory after that block. Versions lie in spare rows behind the stored ones, so that one gather reads
+    either kind.
     """
 
     sees_open_batch = True
@@ -120,14 +120,15 @@ class NodeMemory(Table):
             out[block] = self.update(Messages(memories, features[block], gap[block]))
 
     def _make_versions(self, batch: Batch) -> None:
-        self.reserve(len(batch))
-        self._versioned, stored, order = batch, self.vectors.shape[0], batch.incidences.order
-        self._version_before = torch.cat([order.new_zeros(1), order + stored])  # by sorted incidence, plus 1
-        (vectors, times), spare = self.sources(), slice(stored, stored + 2 * len(batch))
-        times[spare].view(-1, 2).copy_(batch.t.unsqueeze(1))
+        chosen, version = batch.last_in_blocks()
+        self.reserve(max(len(batch), -(-chosen.numel() // 2)))
+        step, chosen, stored = chosen.shape[1], chosen.view(-1), self.vectors.shape[0]
+        self._versioned, event = batch, chosen // 2
+        self._version_before = torch.cat([version.new_zeros(1), version + stored])  # by incidence, plus 1
+        (vectors, times), spare = self.sources(), slice(stored, stored + chosen.shape[0])
+        times[spare] = take(batch.t, event)
 
-        own = self.rows(batch.ends, positions(batch.t).unsqueeze(1))  # [B, 2], before each event's block
-        inputs = torch.stack([own, own.flip(1)], 2).view(-1, 2)
-        features = batch.features.unsqueeze(1).expand(-1, 2, -1).flatten(0, 1)
-        gap = times[spare] - take(times, own.view(-1))
-        self.advance(inputs, features, gap, vectors[spare], 2 * batch.visibility.block)
+        nodes = take(batch.ends.view(-1), torch.stack([chosen, chosen ^ 1], 1))
+        inputs = self.rows(nodes, event.unsqueeze(1))  # the node's and its partner's, before the block
+        gap = times[spare] - take(times, inputs[:, 0])
+        self.advance(inputs, take(batch.features, event), gap, vectors[spare], step)
