@@ -23,10 +23,12 @@ from pathlib import Path
 from typing import Any
 from unittest import mock
 
+import numpy as np
 import torch
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
+from benchmarks.arithmetic import Meter
 from benchmarks.gpu_model import LAUNCH_SECONDS, UPLOAD_BYTES, Cost
 from tncn_dist.config.fields import Config
 from tncn_dist.config.loading import CONFIGS, load_config
@@ -141,28 +143,33 @@ def _from_same_state(replica: Replica, step: Callable[[], object]) -> float:
     return seconds
 
 
-def fixed_over_compact(data: str, model: str, rounds: int) -> float:
-    """CPU time of the forward and backward passes at batch 200, from all over the training split."""
+def fixed_over_compact(data: str, model: str, rounds: int) -> dict[str, float]:
+    """The forward and backward passes at batch 200, from all over the training split: time and arithmetic."""
     replica = Replica(data, load_config([], {"model.name": model}), Group(CPU))
     trainer, history = replica.trainer, replica.history
     assert trainer is not None
     weights = list(replica.model.parameters())
     most = most_touched(replica.training.batches(200), history.blank) + 1
 
-    def passes(events: Events, fixed_shapes: bool) -> float:
+    def passes(events: Events, fixed_shapes: bool) -> tuple[float, int]:
         given, salts = history.batch_of(events), Salts.of(0, 1, events)
         columns = given.index, given.src, given.dst, given.t, given.features
         batch = Batch(*columns, given.blank, trainer.visibility, fixed_shapes, most)
         history.train().open(batch)
         loss = partial(trainer.loss, batch, slice(0, len(batch)), salts)
-        return cpu_seconds(lambda: torch.autograd.grad(loss(), weights))
+        seconds, meter = cpu_seconds(lambda: torch.autograd.grad(loss(), weights)), Meter()
+        with meter.counting():
+            torch.autograd.grad(loss(), weights)
+        return seconds, meter.flops
 
-    times, stretch = [], max(replica.shards.manifest.train_end // (200 * 20 * rounds), 1) * 200
+    costs, stretch = [], max(replica.shards.manifest.train_end // (200 * 20 * rounds), 1) * 200
     for events in replica.training.batches(stretch):
-        times.append([passes(events[:200], fixed_shapes) for fixed_shapes in (True, False)])
+        costs.append([passes(events[:200], fixed_shapes) for fixed_shapes in (True, False)])
         replica.observe(events)
-    fixed, compact = (statistics.median(column) for column in zip(*times, strict=True))
-    return fixed / compact
+    fixed, compact = np.median(costs, 0)
+    return dict(
+        zip(("fixed_over_compact", "fixed_over_compact_flops"), (fixed / compact).tolist(), strict=True)
+    )
 
 
 def projected(
@@ -239,7 +246,7 @@ def measure(data: str, model: str, rounds: int) -> dict[str, Any]:
         **{f"{phase}_speedup": times["one"] / times["of_eight"] for phase, times in shares.items()},
         "projected_speedup": one["epoch_seconds"] / eight["epoch_seconds"],
         "projected_epoch_seconds": eight["epoch_seconds"],
-        "fixed_over_compact": fixed_over_compact(data, model, rounds),
+        **fixed_over_compact(data, model, rounds),
         "saving_seconds": saving,
         "projected_speedup_with_saving": (one["epoch_seconds"] + saving) / (eight["epoch_seconds"] + saving),
         "once_a_run_seconds": beside["novelty"] * (TRAIN_EVENTS + 2 * VAL_EVENTS),

@@ -7,6 +7,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
+import benchmarks.gpu_model  # noqa: F401 (it lets Adam run on `meta`)
 from tests.support import batches, info_of, model_after, new_trainer, on_workers, random_events, small_config
 from tncn_dist.engine.group import Group
 from tncn_dist.state.batch import Query, Visibility
@@ -14,8 +15,6 @@ from tncn_dist.state.batch import Query, Visibility
 #: Operators whose result, or its size, the host has to wait for.
 WAITS = ("nonzero", "_local_scalar_dense", "_unique", "unique", "masked_select", "repeat_interleave", "equal")
 LARGE_PLUS = {"model.name": "tncn-plus", "train.history_every": 10}
-# PyTorch has no version of this operator for `meta`. It writes in place, and returns nothing.
-torch.library.register_fake("aten::_fused_adam_.tensor_lr", lambda *args, **kwargs: None)
 
 
 class Watch(TorchDispatchMode):
