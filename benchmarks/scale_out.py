@@ -127,7 +127,11 @@ def divided(data: str, model: str, rounds: int) -> dict[str, dict[str, float]]:
         steps[workers] = {phase: partial(_from_same_state, replica, step) for phase, step in work.items()}
     found = {}
     for phase in ("train", "eval"):
-        times = [[steps[workers][phase]() for workers in steps] for _ in range(1 + rounds)][1:]
+        # One of eight takes eight steps a round, so that both meet a host's changes of speed for as long.
+        times = [
+            [statistics.fmean(steps[workers][phase]() for _ in range(workers)) for workers in steps]
+            for _ in range(1 + rounds)
+        ][1:]
         one, of_eight = (statistics.median(column) for column in zip(*times, strict=True))
         found[phase] = {"one": one, "of_eight": of_eight}
     return found
@@ -149,7 +153,7 @@ def fixed_over_compact(data: str, model: str, rounds: int) -> dict[str, float]:
     trainer, history = replica.trainer, replica.history
     assert trainer is not None
     weights = list(replica.model.parameters())
-    most = most_touched(replica.training.batches(200), history.blank) + 1
+    most = most_touched(replica.shards, "train", 200) + 1
 
     def passes(events: Events, fixed_shapes: bool) -> tuple[float, int]:
         given, salts = history.batch_of(events), Salts.of(0, 1, events)
@@ -220,11 +224,9 @@ def beside_the_steps(data: str, model: str) -> dict[str, float]:
         tensor_file.write(Folder.at(folder), "snapshot", state, {})
         saving = (time.perf_counter() - started) / sum(tensor.nbytes for tensor in state.values())
     novelty = cpu_seconds(lambda: replica.training.familiar) / replica.shards.manifest.num_events
-    small = replica.training.batches(200)
-    scan = (
-        cpu_seconds(partial(most_touched, small, replica.history.blank)) / replica.shards.manifest.train_end
-    )
-    return {"saving": saving, "novelty": novelty, "scan": scan}
+    with mock.patch.object(type(replica.shards.manifest), "split", lambda self, _: range(self.num_events)):
+        scan = cpu_seconds(partial(most_touched, replica.shards, "train", HOST_BATCH))
+    return {"saving": saving, "novelty": novelty, "scan": scan / replica.shards.manifest.num_events}
 
 
 def measure(data: str, model: str, rounds: int) -> dict[str, Any]:

@@ -20,7 +20,7 @@ from tests.support import (
     small_config,
 )
 from tncn_dist.data.shards import Shards
-from tncn_dist.data.splits import TrainingSplit, most_touched
+from tncn_dist.data.splits import most_touched
 from tncn_dist.engine.group import Group
 from tncn_dist.engine.replica import Replica
 from tncn_dist.state.batch import Visibility
@@ -38,10 +38,15 @@ def drifting(tmp_path_factory):
     return make_shards(tmp_path_factory.mktemp("drifting") / "shards", events)
 
 
-@pytest.mark.parametrize(("size", "holdout"), [(1, 0), (14, 0), (50, 0.2), (999, 0)])
-def test_the_most_touched_nodes_are_those_of_the_widest_batch(drifting, size, holdout):
-    split = TrainingSplit(Shards(drifting), holdout)
-    assert most_touched(split.batches(size), 99) == max(len({*e.src, *e.dst}) for e in split.batches(size))
+def widest(some_batches):
+    return max(len({*events.src, *events.dst}) for events in some_batches)
+
+
+@pytest.mark.parametrize("split", ["train", "test"])
+@pytest.mark.parametrize("size", [1, 14, 50, 10**6])
+def test_the_most_touched_nodes_are_those_of_the_widest_batch(drifting, split, size):
+    shards = Shards(drifting)
+    assert most_touched(shards, split, size) == widest(shards.events(shards.manifest.split(split), size))
 
 
 def embedded_by(trainer, events):
@@ -79,7 +84,7 @@ def test_replayed_on_three_workers_it_gives_what_compact_steps_give_on_one(drift
 def test_a_batch_with_more_nodes_than_promised_is_an_error():
     events = random_events(0, 41, 40)
     trainer = new_trainer(small_config(FIXED), info_of(400))
-    trainer.most_touched = len({*events.src, *events.dst})
+    trainer.most_touched = widest([events])
     trainer.step(events, 1, 0)
     trainer.most_touched -= 1
     with pytest.raises(RuntimeError, match="more distinct nodes"):
@@ -90,7 +95,7 @@ def test_a_batch_with_more_nodes_than_promised_is_an_error():
 def test_memory_advances_alike_with_room_for_the_touched_nodes_alone_and_refuses_less(count):
     events = random_events(2, 100 + count, 15)
     past, later = events[:100], events[100:]
-    most = most_touched(batches(later, 10), 15)
+    most = widest(batches(later, 10))
     _, plain = model_after(small_config(), info_of(15), past)
     for some in batches(later, 10):
         plain.add(some)

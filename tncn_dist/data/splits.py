@@ -1,7 +1,7 @@
 """What training gets to see of a stream, and which later events are new to it."""
 
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import Future
 from functools import cached_property
 
@@ -14,13 +14,14 @@ SCAN = 1 << 20
 HOLDOUT_SEED = 2020  # the same nodes for every run, whatever its seed
 
 
-def most_touched(batches: Iterable[Events], num_nodes: int) -> int:
-    """The most distinct nodes that any of the batches has."""
-    place, most = np.empty(num_nodes, np.int32), 0
-    for events in batches:
-        ends, numbers = np.concatenate([events.src, events.dst]), np.arange(2 * len(events))
-        place[ends] = numbers  # of each node's places, one stays
-        most = max(most, int(np.count_nonzero(place[ends] == numbers)))
+def most_touched(shards: Shards, split: str, batch_size: int) -> int:
+    """The most distinct nodes that any batch of the split has."""
+    most = 0
+    for events in shards.events(shards.manifest.split(split), max(2**16 // batch_size, 1) * batch_size):
+        size, ends = min(batch_size, len(events)), np.stack([events.src, events.dst], 1, dtype=np.int32)
+        rows = np.pad(ends.reshape(-1), (0, -len(events) % size * 2), "edge").reshape(-1, 2 * size)
+        rows.sort()
+        most = max(most, 1 + int((rows[:, 1:] != rows[:, :-1]).sum(1).max()))
     return most
 
 

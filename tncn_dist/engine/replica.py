@@ -101,8 +101,7 @@ class Replica:
             self.trainer = new_trainer(config, self.model, self.history, group, forms)
         if isinstance(self.trainer, StaticTrainer):
             # A step that meets no other worker, as while it is recorded, sees node 0 in their parts.
-            batches = self.training.batches(config.train.batch_size)
-            self.trainer.most_touched = most_touched(batches, self.shards.info.num_nodes) + 1
+            self.trainer.most_touched = most_touched(self.shards, "train", config.train.batch_size) + 1
 
     def training_batches(self, skip: int = 0) -> Iterator[Events]:
         """For `trainer.step` alone: each worker decodes a part, if a static step will join the parts."""

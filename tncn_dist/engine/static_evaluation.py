@@ -46,12 +46,9 @@ class ScoringProgram:
             config.engine.eval_batches * USUAL_CANDIDATES // max(1 + uniform + stored, USUAL_CANDIDATES)
         )
         self.batches = max(min(affordable, -(-longest // size)), 1) if history.sees_open_batch else 1
-        later = (
-            some for split in ("val", "test") for some in training.shards.events(manifest.split(split), size)
-        )
-        most = (
-            most_touched(later, manifest.num_nodes) if self.batches > 1 and "memory" in history.tables else 0
-        )
+        most = 0
+        if self.batches > 1 and "memory" in history.tables:
+            most = max(most_touched(training.shards, split, size) for split in ("val", "test"))
         self.visibility = Visibility(config.protocol, size, memory_advances=True, most_touched=most)
 
         self.mine = group.share(self.batches * size)
