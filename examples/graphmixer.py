@@ -10,7 +10,6 @@ features plus the mean of its partners'. The layers are narrower than the paper'
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -91,11 +90,3 @@ class GraphMixer(LinkModel):
             )
         partners = self.features.nodes[rows.ids].sum(1) / filled.sum(1).clamp(min=1)
         return torch.cat([links, self.features.nodes[nodes] + partners], 1)
-
-    def set_node_features(self, features: np.ndarray | None) -> None:
-        if features is not None:
-            self.features.set_nodes(torch.tensor(features))
-
-    def grow(self, num_nodes: int) -> None:
-        super().grow(num_nodes)
-        self.features.grow(num_nodes)

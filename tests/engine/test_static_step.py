@@ -151,6 +151,14 @@ def test_all_workers_fall_back_together_with_one_warning_and_the_state_intact(st
             torch.testing.assert_close(seen, expected, rtol=0, atol=0)
 
 
+def test_compiling_is_announced_before_it_starts(stream, monkeypatch):
+    said = []
+    monkeypatch.setattr(torch, "compile", lambda method, **options: said.append("compile") or method)
+    replica = Replica(stream, small_config(SIZES | {"engine.compile": True}), Group(CPU), note=said.append)
+    replica.trainer.step(next(replica.training_batches()), 1, 0)
+    assert said[0].startswith("compiling a step") and set(said[1:]) == {"compile"}
+
+
 def test_capture_that_cannot_apply_is_not_ignored_in_silence(stream):
     with pytest.warns(UserWarning, match="engine.shapes is compact"):
         Replica(stream, small_config(CAPTURED | {"engine.shapes": "compact"}), Group(CPU))

@@ -3,7 +3,6 @@
 from dataclasses import dataclass, fields
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -61,11 +60,3 @@ class MemoryModel(LinkModel):
         z = self.embed(history, nodes, query.t.unsqueeze(1), cutoff, noise is not None)
         z = torch.cat([z, self.features.nodes[nodes]], 2)
         return self.out((self.source(z[:, :1]) + self.destination(z[:, 1:])).relu()).squeeze(2).float()
-
-    def set_node_features(self, features: np.ndarray | None) -> None:
-        if features is not None:
-            self.features.set_nodes(torch.tensor(features))
-
-    def grow(self, num_nodes: int) -> None:
-        super().grow(num_nodes)
-        self.features.grow(num_nodes)

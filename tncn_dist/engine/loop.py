@@ -36,7 +36,8 @@ def _replica(job: Job, group: Group, channel: Channel, for_training: bool) -> cl
     shards = Shards(job.data, job.config.model, job.origin.scales if job.origin else None)
     if job.replay is not None:
         shards.evaluate_from(job.replay.first_scored)
-    return closing(Replica(shards, job.config, group, for_training, lambda text: channel.emit(warning(text))))
+    say = (lambda text: channel.emit(warning(text))), (lambda text: channel.emit(note(text)))
+    return closing(Replica(shards, job.config, group, for_training, *say))
 
 
 def _train(job: Job, replica: Replica, channel: Channel) -> dict[str, Any]:

@@ -17,6 +17,7 @@ TRIALS = 3
 #: How far a step's change of the state may be off, as a share of that change; its results get a tenth.
 #: Adam's first steps turn the rounding of a gradient near zero into a whole step, hence the sizes.
 TOLERANCES = {"fp32": 0.05, "tf32": 0.2, "bf16": 0.4}
+Say = Callable[[str], None]
 
 
 class Form(NamedTuple):
@@ -30,7 +31,7 @@ class Form(NamedTuple):
 class Forms:
     """The forms that a worker may still try, best first. Its programs share this, so each fails only once."""
 
-    def __init__(self, engine: EngineConfig, group: Group, warn: Callable[[str], None]) -> None:
+    def __init__(self, engine: EngineConfig, group: Group, warn: Say, note: Say = lambda text: None) -> None:
         on_cuda = group.device.type == "cuda"
         captured = engine.capture is True or (engine.capture == "auto" and on_cuda)
         fused = engine.compile is True
@@ -40,6 +41,7 @@ class Forms:
         # An FX graph cannot hold compiled code, so a CPU gets one or the other.
         wanted = [Form(captured and on_cuda, True)] * fused + [Form(captured=True)] * captured
         self.untried, self.warn, self.tolerance = wanted, warn, TOLERANCES[engine.precision]
+        self.note = note
 
 
 class StaticProgram:
@@ -125,6 +127,7 @@ class StaticProgram:
         return cause
 
     def _fuse(self, step: Step) -> Step:
+        self.forms.note("compiling a step, which can take minutes; engine.compile=false skips this")
         owner, names = self.fusable
         methods = {name: torch.compile(getattr(owner, name), dynamic=False, fullgraph=True) for name in names}
 

@@ -73,6 +73,7 @@ class Replica:
         group: Group,
         for_training: bool = True,
         warn: Callable[[str], None] = warnings.warn,
+        note: Callable[[str], None] = lambda text: None,
     ) -> None:
         if config.model.name in RULES:  # a rule only has to read the training split, and once is enough
             config = with_settings(config, {"train.epochs": 1, "train.batch_size": RULE_BATCH})
@@ -85,7 +86,7 @@ class Replica:
         self.model = build_model(config, self.shards.info, group.device)
         self.model.set_node_features(self.shards.node_features())
         self.history = self.model.new_history(group.device)
-        forms = Forms(config.engine, group, warn)
+        forms = Forms(config.engine, group, warn, note)
         if forms.untried and not any(static_phases(config, self.model, group.device)):
             why = (
                 "engine.shapes is compact" if self.model.static else "this model's shapes depend on its data"

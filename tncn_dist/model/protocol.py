@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from tncn_dist.data.events import StreamInfo
+from tncn_dist.model.features import Features
 from tncn_dist.state.batch import Batch, Query
 from tncn_dist.state.history import History
 from tncn_dist.state.keyed import Noise
@@ -68,10 +69,16 @@ class LinkModel(nn.Module):
 
     def set_node_features(self, features: np.ndarray | None) -> None:
         """Receives the stream's node features, [num_nodes, node_dim], or None if it has none."""
+        for module in self.modules():
+            if isinstance(module, Features) and features is not None:
+                module.set_nodes(torch.tensor(features))
 
     def grow(self, num_nodes: int) -> None:
         """Make room for more nodes in whatever the model itself holds for each node."""
         self.info = replace(self.info, num_nodes=num_nodes)
+        for module in self.modules():
+            if isinstance(module, Features):
+                module.grow(num_nodes)
 
     @torch.no_grad()
     def score(self, history: History, query: Query) -> Tensor:

@@ -20,7 +20,6 @@ docs/model.md lists where this differs from the authors' code. The engine runs t
 import math
 from collections.abc import Callable
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -279,11 +278,3 @@ class TNCN(LinkModel):
         with self.autocast(vectors.device):
             for nodes in positions(vectors).split(8192):
                 vectors.index_copy_(0, nodes, self.encoder.replay(history.pending.read(nodes)))
-
-    def set_node_features(self, features: np.ndarray | None) -> None:
-        if features is not None:
-            self.encoder.features.set_nodes(torch.tensor(features))
-
-    def grow(self, num_nodes: int) -> None:
-        super().grow(num_nodes)
-        self.encoder.features.grow(num_nodes)
