@@ -118,21 +118,16 @@ class Batch:
         The first is [blocks, n], with places in `ends.view(-1)`, and is filled up with any others. The second
         is [2 B], and counts through all blocks.
         """
-        groups, block = self.incidences, self.visibility.block
-        most, its_block = min(self.visibility.most_touched or 2 * block, 2 * block), groups.event // block
-        is_last = (groups.is_first | (its_block != its_block.roll(1))).roll(-1) & (
-            groups.entry_keys != self.blank
-        )
+        groups, width = self.incidences, 2 * self.visibility.block
+        most, block = min(self.visibility.most_touched or width, width), groups.order // width
+        is_last = (groups.is_first | (block != block.roll(1))).roll(-1) & (groups.entry_keys != self.blank)
         is_last = torch.empty_like(is_last).index_copy_(0, groups.order, is_last)
-        counts = F.pad(is_last, (0, -is_last.shape[0] % (2 * block))).view(-1, 2 * block).cumsum(1)
+        counts = F.pad(is_last, (0, -is_last.shape[0] % width)).view(-1, width).cumsum(1)
         torch._assert_async(counts.max() <= most, TOO_MANY)
         blocks, turns = positions(counts).unsqueeze(1), torch.arange(most, device=counts.device)
-        chosen = torch.searchsorted(counts, turns.repeat(counts.shape[0], 1), right=True) + blocks * (
-            2 * block
-        )
-        return chosen.clamp_(max=is_last.shape[0] - 1), take(
-            (counts - 1 + blocks * most).view(-1), groups.order
-        )
+        chosen = torch.searchsorted(counts, turns.repeat(counts.shape[0], 1), right=True) + blocks * width
+        numbers = (counts - 1 + blocks * most).view(-1)
+        return chosen.clamp_(max=is_last.shape[0] - 1), take(numbers, groups.order)
 
     def query(self, candidates: Tensor, rows: slice = slice(None)) -> Query:
         """Ask for `candidates` of some of the batch's own events."""

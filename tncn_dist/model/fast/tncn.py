@@ -72,9 +72,8 @@ class TunedTNCN(TNCN):
         return self._embed(history, nodes, history.neighbors.read(nodes), None, noise).float()
 
     def logits_from(self, history: History, query: Query, embeddings: Tensor) -> Tensor:
-        return self._logits(
-            history, query, embeddings, history.neighbors.partners(_ends(query).view(-1)), None
-        )
+        ids = history.neighbors.partners(_ends(query).view(-1))
+        return self._logits(history, query, embeddings, ids, None)
 
     def score(self, history: History, query: Query) -> Tensor:
         fixed, parts = history.fixed_shapes, in_chunks(query, self._cost)
