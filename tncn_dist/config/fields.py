@@ -155,6 +155,8 @@ class FaultConfig:
     checkpoint_steps: int = 0
     #: Checkpoints that are kept.
     keep_checkpoints: int = 3
+    #: Write an epoch's snapshots from a copy on the host while the run goes on. `auto` is true on CUDA.
+    write_behind: Switch = "auto"
     #: Times that Ray restarts the workers after one has died or hung.
     max_restarts: int = 3
     #: Seconds that a worker waits for the others before it gives up.

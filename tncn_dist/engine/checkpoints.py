@@ -4,22 +4,25 @@ Replicas are identical, so worker 0 writes for all, and any number of workers ca
 """
 
 import contextlib
+import copy
 import dataclasses
 import re
 import time
-from collections.abc import Callable
+from collections.abc import Mapping
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from tncn_dist.data.storage import Folder
 from tncn_dist.engine.evaluation import Evaluator
-from tncn_dist.engine.messages import Channel, warning
+from tncn_dist.engine.first_worker import FirstWorker
+from tncn_dist.engine.messages import Channel, Record, warning
 from tncn_dist.engine.position import Position
 from tncn_dist.engine.replica import Replica
-from tncn_dist.errors import DataError, RunError, TncnError
+from tncn_dist.errors import DataError, RunError
 from tncn_dist.runs import tensor_file
-from tncn_dist.runs.folder import CHECKPOINTS, MODEL, STATE, checkpoint_name, checkpoint_serials, writing_to
+from tncn_dist.runs.folder import CHECKPOINTS, MODEL, STATE, checkpoint_name, checkpoint_serials
 from tncn_dist.runs.pairs import fit_pair_table
 from tncn_dist.runs.tensor_file import DamagedFile, TensorFile, prefixed
 from tncn_dist.state.tensors import digest
@@ -34,15 +37,17 @@ class Checkpoints:
     def __init__(self, run: Folder, replica: Replica, channel: Channel) -> None:
         self.run, self.folder = run, run / CHECKPOINTS
         self.replica, self.group, self.channel = replica, replica.group, channel
+        self.first_worker, behind = FirstWorker(self.group, self.folder), replica.config.faults.write_behind
+        self._behind = behind is True or (behind == "auto" and self.group.device.type == "cuda")
         self.serial = 0
         self._passed_over = range(0)  #: Newer than the one that was restored: damaged, or of no more use.
         self._restored: TensorFile | None = None
 
     def restore(self) -> Position:
         """Load the newest checkpoint that is whole; with none at all, start from the beginning."""
-        self._on_first_worker(self._remove_partial_files)
-        self.serial = self._on_first_worker(lambda: max(checkpoint_serials(self.folder), default=0))
-        chosen = self._on_first_worker(self._choose)
+        self.first_worker.do(self._remove_partial_files)
+        self.serial = self.first_worker.do(lambda: max(checkpoint_serials(self.folder), default=0))
+        chosen = self.first_worker.do(self._choose)
         self._passed_over = range(chosen + 1, self.serial + 1)
         if not chosen:
             return Position()
@@ -65,6 +70,7 @@ class Checkpoints:
         evaluator.load_state_dict(state)
 
     def save(self, at: Position, evaluator: Evaluator | None = None) -> None:
+        """A checkpoint between epochs is small, and may queue behind the snapshot that it needs."""
         started, tensors, trainer = time.perf_counter(), self._live_state(at), self.replica.trainer
         self.check_identical(tensors)
         if trainer is not None:
@@ -72,32 +78,47 @@ class Checkpoints:
         if evaluator is not None:
             tensors |= prefixed(evaluator=evaluator.state_dict())
         self.serial += 1
-        folder = self.folder / checkpoint_name(self.serial)
+        folder, at, records = self.folder / checkpoint_name(self.serial), copy.deepcopy(at), list[Record]()
 
-        def write() -> None:
+        def write(tensors: Mapping[str, Tensor]) -> None:
             tensor_file.write(folder, STATE, tensors, {"position": dataclasses.asdict(at)})
             try:
                 self._prune(at)
             except (OSError, DataError) as error:  # the next save tries again
-                self.channel.emit(warning(f"cannot remove old checkpoints from {self.folder}: {error}"))
+                records.append(warning(f"cannot remove old checkpoints from {self.folder}: {error}"))
+            where = {"path": str(folder), "epoch": at.epoch, "phase": at.phase}
+            records.append({"event": "checkpoint", **where, "seconds": time.perf_counter() - started})
 
-        self._on_first_worker(write)
-        self.channel.checkpointed(folder)
-        where = {"path": str(folder), "epoch": at.epoch, "phase": at.phase}
-        self.channel.emit({"event": "checkpoint", **where, "seconds": time.perf_counter() - started})
+        def report() -> None:
+            self.channel.checkpointed(folder)
+            self._emit(records)
+
+        self.first_worker.write(write, tensors, report, self._behind and at.between_epochs)
 
     def save_snapshot(self, folder: Folder, name: str) -> None:
-        started, tensors = time.perf_counter(), self.replica.snapshot()
+        self.first_worker.settle()  # so the host holds one copy at most
+        started, tensors, records = time.perf_counter(), self.replica.snapshot(), list[Record]()
         self.check_identical(tensors)
-        self._on_first_worker(lambda: tensor_file.write(folder, name, tensors, {}))
-        self.channel.emit(
-            {"event": "snapshot", "path": str(folder / name), "seconds": time.perf_counter() - started}
+
+        def write(tensors: Mapping[str, Tensor]) -> None:
+            tensor_file.write(folder, name, tensors, {})
+            records.append(
+                {"event": "snapshot", "path": str(folder / name), "seconds": time.perf_counter() - started}
+            )
+
+        # Only the run's end follows a snapshot for the model's folder.
+        self.first_worker.write(
+            write, tensors, partial(self._emit, records), self._behind and folder is self.folder
         )
 
     def load_snapshot(self, name: str) -> None:
+        self.first_worker.settle()
         file = TensorFile(self.folder, name)
         fit_pair_table(self.replica.history, file)
         file.read_into(self.replica.snapshot())
+
+    def close(self) -> None:
+        self.first_worker.close()
 
     def check_identical(self, tensors: dict[str, Tensor]) -> None:
         if self.group.size > 1 and tensors:
@@ -111,21 +132,9 @@ class Checkpoints:
                     "have the same kind of device and the same libraries, then --resume"
                 )
 
-    def _on_first_worker(self, action: Callable[[], int | None]) -> int:
-        """Worker 0 acts, and all get its number or its error, so that none is left waiting."""
-        number, failure = 0, b""
-        if self.group.rank == 0:
-            try:
-                with writing_to(self.folder):
-                    number = action() or 0
-            except TncnError as error:
-                failure = bytes([isinstance(error, DataError)]) + str(error).encode(errors="replace")
-        number = self.group.from_rank_zero(-len(failure) if failure else number)
-        if number >= 0:
-            return number
-        sent = torch.tensor(list(failure.ljust(-number)), device=self.group.device)
-        is_data, *message = self.group.gather(sent)[0]
-        raise (DataError if is_data else RunError)(bytes(message).decode())
+    def _emit(self, records: list[Record]) -> None:
+        for record in records:
+            self.channel.emit(record)
 
     def _remove_partial_files(self) -> None:
         """A writer that was killed leaves them, and they can be as large as the state."""

@@ -28,8 +28,11 @@ from tncn_dist.runs.weights import Weights
 
 def train(job: Job, group: Group, channel: Channel) -> dict[str, Any]:
     """Train from the folder's newest checkpoint, if it has one, and store the results."""
-    with _replica(job, group, channel, for_training=True) as replica:
-        return _train(job, replica, channel)
+    with (
+        _replica(job, group, channel, for_training=True) as replica,
+        closing(Checkpoints(Folder.at(job.out), replica, channel)) as checkpoints,
+    ):
+        return _train(job, replica, checkpoints, channel)
 
 
 def _replica(job: Job, group: Group, channel: Channel, for_training: bool) -> closing[Replica]:
@@ -40,16 +43,15 @@ def _replica(job: Job, group: Group, channel: Channel, for_training: bool) -> cl
     return closing(Replica(shards, job.config, group, for_training, *say))
 
 
-def _train(job: Job, replica: Replica, channel: Channel) -> dict[str, Any]:
-    run = Folder.at(job.out)
-    config, checkpoints = replica.config, Checkpoints(run, replica, channel)
-    at = checkpoints.restore()
+def _train(job: Job, replica: Replica, checkpoints: Checkpoints, channel: Channel) -> dict[str, Any]:
+    run, config, at = checkpoints.run, replica.config, checkpoints.restore()
     if job.origin is not None and at == Position():
         take_over(replica, Weights.read(run / MODEL, INITIAL))
     monitor, manifest = Monitor(replica, at, channel), replica.shards.manifest
     if replica.group.device.type == "cuda" and manifest.split("val"):
         replica.training.look_ahead()
 
+    is_best = False  # whether the replica is as the best epoch left it
     while at.phase != "test" and not (at.between_epochs and at.has_trained_enough(config.train)):
         if at.phase == "train":
             at.trained = train_pass(monitor, checkpoints)
@@ -69,7 +71,8 @@ def _train(job: Job, replica: Replica, channel: Channel) -> dict[str, Any]:
         monitor.saving(partial(checkpoints.save, at))
 
     if at.phase != "test":  # from the best weights, and the history that they had built
-        checkpoints.load_snapshot(snapshot_name(at.best_epoch, "validated"))
+        if not is_best:
+            checkpoints.load_snapshot(snapshot_name(at.best_epoch, "validated"))
         at.enter("test")
     test = None
     if manifest.split("test") and config.eval.test:
@@ -93,7 +96,7 @@ def train_pass(monitor: Monitor, checkpoints: Checkpoints) -> dict[str, Any]:
         if len(events) and trainer is not None:
             monitor.add_loss(trainer.step(events, at.epoch, at.steps))
             at.steps += 1
-        elif len(events):
+        elif len(events):  # without a trainer, batches come whole
             replica.history.add(events)
         at.events += len(events)
     if not at.events:
