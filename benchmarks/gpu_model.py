@@ -24,7 +24,7 @@ UPLOAD_BYTES = 20e9  # a second, over PCIe 4
 SORT_PASSES = 8
 #: Of their first argument, only the rows that are named move.
 LOOKUPS = ("index_select", "index_copy_", "scatter_reduce_", "index_add_")
-LINK_PASSES = {"all_reduce": 2, "all_maximum": 2, "start_gather": 1}
+LINK_PASSES = {"all_reduce": 2, "start_gather": 1}
 FREE = ("empty", "new_empty", "empty_like", "_unsafe_view", "detach")
 
 # PyTorch has no version of this operator for `meta`. It writes in place, and returns nothing.

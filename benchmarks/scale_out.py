@@ -5,7 +5,7 @@ train_speedup      CPU time of the static step on one worker, over that on one w
 eval_speedup       the same for evaluation
 projected_speedup  an epoch of Comment with validation, one GPU over eight: a projection, see gpu_model.py
 fixed_over_compact CPU time of the forward and backward passes in fixed shapes, over that in compact ones
-saving_seconds     what worker 0 adds to such an epoch by writing its two snapshots, at this disk's speed
+saving_seconds     what such an epoch waits for its two snapshots, at the speed of this host and its disk
 with_repeats       the projection if only a third of a training batch's end points are distinct nodes
 """
 
@@ -38,6 +38,7 @@ from tncn_dist.data.splits import most_touched
 from tncn_dist.data.storage import Folder
 from tncn_dist.engine import loop
 from tncn_dist.engine.evaluation import Evaluator
+from tncn_dist.engine.first_worker import on_host
 from tncn_dist.engine.group import Group
 from tncn_dist.engine.messages import DirectChannel
 from tncn_dist.engine.monitor import Monitor
@@ -48,6 +49,7 @@ from tncn_dist.engine.training import Salts, StaticTrainer
 from tncn_dist.errors import exit_status_of
 from tncn_dist.runs import tensor_file
 from tncn_dist.state.batch import Batch
+from tncn_dist.state.tensors import digest
 
 WORKERS, HOST_BATCH, DIVIDED_BATCH = 8, 25_600, 12_800
 #: TGB's Comment.
@@ -57,6 +59,8 @@ NODES, TRAIN_EVENTS, VAL_EVENTS = 994_790, 31_020_155, 6_647_176
 CUDA_CALLS = 6
 #: How often Comment's nodes repeat in a batch is not known here. The main projection has none repeat.
 DISTINCT = 1 / 3
+#: About a snapshot of `tncn` on Comment.
+SAVED_BYTES = 2**29
 CPU, META = torch.device("cpu"), torch.device("meta")
 
 
@@ -153,7 +157,7 @@ def fixed_over_compact(data: str, model: str, rounds: int) -> dict[str, float]:
     trainer, history = replica.trainer, replica.history
     assert trainer is not None
     weights = list(replica.model.parameters())
-    most = most_touched(replica.shards, "train", 200) + 1
+    most = most_touched(replica.shards, "train", 200)
 
     def passes(events: Events, fixed_shapes: bool) -> tuple[float, int]:
         given, salts = history.batch_of(events), Salts.of(0, 1, events)
@@ -193,7 +197,7 @@ def projected(
     trainer, scoring = replica.trainer, replica.scoring
     assert isinstance(trainer, StaticTrainer) and scoring is not None
     trainer.most_touched = round(2 * trainer.inputs.size * distinct)
-    scoring.visibility = scoring.visibility._replace(most_touched=0)
+    scoring.visibility = scoring.visibility._replace(most_in_block=None)
     found: dict[str, Any] = {}
     programs: dict[str, StaticTrainer | ScoringProgram] = {"train": trainer, "val": scoring}
     for phase, program in programs.items():
@@ -212,21 +216,46 @@ def projected(
     between = (replica.history.reset, partial(replica.model.finish_epoch, replica.history))
     seconds = sum(Cost.of(work, group).eager_seconds for work in between)
     found["epoch_seconds"] = found["train"]["seconds"] + found["val"]["seconds"] + seconds
-    found["snapshot_bytes"] = sum(tensor.nbytes for tensor in replica.snapshot().values())
+    state = replica.snapshot().values()
+    found["snapshot_bytes"] = sum(tensor.nbytes for tensor in state)
+    found["comparing_seconds"] = (workers > 1) * Cost.of(
+        lambda: [digest([t]) for t in state], group
+    ).eager_seconds
     return found
 
 
-def beside_the_steps(data: str, model: str) -> dict[str, float]:
-    """Seconds a byte to save a snapshot here, and an event for the two passes that a run makes once."""
+def saving_seconds(projection: dict[str, Any], beside: dict[str, float]) -> float:
+    """An epoch has a snapshot before its validation, and at worst another after it.
+
+    Each is compared among the workers and copied to the host. It is written during the pass that follows.
+    """
+    size = projection["snapshot_bytes"]
+    held_up = projection["comparing_seconds"] + size * (1 / UPLOAD_BYTES + beside["copying"])
+    late = (size * beside["writing"] - projection[phase]["seconds"] for phase in ("val", "train"))
+    return float(sum(held_up + max(seconds, 0) for seconds in late))
+
+
+def beside_the_steps(data: str, model: str, rounds: int) -> dict[str, float]:
+    """Seconds a byte to copy and write a snapshot here, and an event for the passes that a run makes once."""
     replica = Replica(data, recipe(model), Group(CPU), for_training=False)
+    state, copies, seconds = {"table": torch.rand(SAVED_BYTES // 4)}, [], []
     with tempfile.TemporaryDirectory() as folder:
-        started, state = time.perf_counter(), replica.snapshot()
-        tensor_file.write(Folder.at(folder), "snapshot", state, {})
-        saving = (time.perf_counter() - started) / sum(tensor.nbytes for tensor in state.values())
+        for _ in range(rounds):
+            started = time.perf_counter()
+            copies.append(on_host(state))  # all are kept, so that each gets new pages, as a larger one would
+            copied = time.perf_counter()
+            tensor_file.write(Folder.at(folder), "snapshot", copies[-1], {})
+            seconds.append((copied - started, time.perf_counter() - copied))
+    copying, writing = np.median(seconds, 0) / SAVED_BYTES
     novelty = cpu_seconds(lambda: replica.training.familiar) / replica.shards.manifest.num_events
     with mock.patch.object(type(replica.shards.manifest), "split", lambda self, _: range(self.num_events)):
         scan = cpu_seconds(partial(most_touched, replica.shards, "train", HOST_BATCH))
-    return {"saving": saving, "novelty": novelty, "scan": scan / replica.shards.manifest.num_events}
+    return {
+        "copying": copying,
+        "writing": writing,
+        "novelty": novelty,
+        "scan": scan / replica.shards.manifest.num_events,
+    }
 
 
 def measure(data: str, model: str, rounds: int) -> dict[str, Any]:
@@ -234,8 +263,8 @@ def measure(data: str, model: str, rounds: int) -> dict[str, Any]:
     shares = divided(data, model, rounds)
     one, eight = (projected(data, model, workers, host) for workers in (1, WORKERS))
     repeats = {n: projected(data, model, n, host, DISTINCT)["epoch_seconds"] for n in (1, WORKERS)}
-    beside = beside_the_steps(data, model)
-    saving = 2 * eight["snapshot_bytes"] * beside["saving"]  # before validation, and after a best epoch's
+    beside = beside_the_steps(data, model, rounds)
+    with_saving = [each["epoch_seconds"] + saving_seconds(each, beside) for each in (one, eight)]
     # A meeting's share of a step is that of a second.
     host_ms = {
         phase: 1e3 * (host[phase] * HOST_BATCH + CUDA_CALLS * LAUNCH_SECONDS)
@@ -249,8 +278,9 @@ def measure(data: str, model: str, rounds: int) -> dict[str, Any]:
         "projected_speedup": one["epoch_seconds"] / eight["epoch_seconds"],
         "projected_epoch_seconds": eight["epoch_seconds"],
         **fixed_over_compact(data, model, rounds),
-        "saving_seconds": saving,
-        "projected_speedup_with_saving": (one["epoch_seconds"] + saving) / (eight["epoch_seconds"] + saving),
+        "saving_seconds": saving_seconds(eight, beside),
+        "megabytes_a_second": {step: 1e-6 / beside[step] for step in ("copying", "writing")},
+        "projected_speedup_with_saving": with_saving[0] / with_saving[1],
         "once_a_run_seconds": beside["novelty"] * (TRAIN_EVENTS + 2 * VAL_EVENTS),
         "sizing_seconds": beside["scan"] * (TRAIN_EVENTS + 2 * VAL_EVENTS),
         "with_repeats": {

@@ -63,7 +63,7 @@ class GraphMixer(LinkModel):
         return {"neighbors": NeighborTable(self.info.num_nodes, self.settings.neighbors, self.info.edge_dim)}
 
     def forward(self, history: History, query: Query, noise: Noise | None = None) -> Tensor:
-        nodes = torch.cat([query.src.unsqueeze(1), query.candidates], 1)  # [b, 1 + C]
+        nodes = query.nodes()  # [b, 1 + C]
 
         def for_each_node(of_row: Tensor) -> Tensor:
             return of_row.unsqueeze(1).expand_as(nodes).flatten()

@@ -27,3 +27,15 @@ def test_the_projection_takes_no_credit_for_the_repeats_of_the_measured_stream(s
     assert with_repeats["train"]["flops"] < 0.7 * eight["train"]["flops"]
     memory_updates = 2 * 25_600 * 2 * (200 * 400 + 100 * 300)  # every worker advances every end point
     assert eight["val"]["flops"] - one["val"]["flops"] / 8 == pytest.approx(7 / 8 * memory_updates, rel=0.02)
+
+
+@pytest.mark.parametrize(("writing", "waited"), [(1e-9, 0), (3e-9, 2), (5e-9, 6 + 4)])
+def test_a_snapshot_costs_its_copy_and_the_writing_that_outlasts_the_next_pass(writing, waited):
+    projection = {
+        "snapshot_bytes": 2e9,
+        "comparing_seconds": 0.2,
+        "val": {"seconds": 4},
+        "train": {"seconds": 6},
+    }
+    seconds = scale_out.saving_seconds(projection, {"copying": 1e-9, "writing": writing})
+    assert seconds == pytest.approx(2 * (0.2 + 0.1 + 2) + waited)

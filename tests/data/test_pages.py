@@ -4,7 +4,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from tncn_dist.data import shards as reading
-from tncn_dist.data.pages import plain_values
+from tncn_dist.data.pages import column_values
 from tncn_dist.data.shards import Shards
 
 AS_SHARDS = {"compression": "lz4", "use_dictionary": False, "write_statistics": False}
@@ -26,10 +26,25 @@ def written(rows, width, **options):
 )
 def test_the_shortcut_gives_what_was_written(rows, width, options):
     content, metadata, ids, floats = written(rows, width, **options)
-    np.testing.assert_array_equal(plain_values(content, metadata, 0, np.int64), ids)
-    np.testing.assert_array_equal(plain_values(content, metadata, 1, np.float32), floats)
+    np.testing.assert_array_equal(column_values(content, metadata, 0, np.int64), ids)
+    np.testing.assert_array_equal(column_values(content, metadata, 1, np.float32), floats)
     for wanted in (slice(rows // 3, rows // 2), slice(rows - 1, rows), slice(0, 0)):
-        np.testing.assert_array_equal(plain_values(content, metadata, 0, np.int64, wanted), ids[wanted])
+        np.testing.assert_array_equal(column_values(content, metadata, 0, np.int64, wanted), ids[wanted])
+
+
+@pytest.mark.parametrize("rows", [1, 777, 50_000])
+@pytest.mark.parametrize("options", [{}, {"data_page_size": 999, "write_page_checksum": True}])
+def test_any_stretch_of_times_is_decoded_from_its_own_pages(rows, options):
+    rng, buffer = np.random.default_rng(rows), pa.BufferOutputStream()
+    times = np.cumsum(rng.integers(0, 2 ** rng.integers(1, 48, rows))) - 2**62
+    pq.write_table(
+        pa.table({"t": times}), buffer, column_encoding="DELTA_BINARY_PACKED", **AS_SHARDS | options
+    )
+    content = buffer.getvalue()
+    metadata = pq.read_metadata(pa.BufferReader(content))
+    for start, stop in [(0, rows), (rows, rows), *np.sort(rng.integers(0, rows + 1, (20, 2))).tolist()]:
+        found = column_values(content, metadata, 0, np.int64, slice(start, stop))
+        np.testing.assert_array_equal(found, times[start:stop], strict=True)
 
 
 @pytest.mark.parametrize(
@@ -43,7 +58,7 @@ def test_the_shortcut_gives_what_was_written(rows, width, options):
     ],
 )
 def test_any_other_file_is_left_to_arrow(options):
-    assert plain_values(*written(100, 2, **options)[:2], 0, np.int64) is None
+    assert column_values(*written(100, 2, **options)[:2], 0, np.int64) is None
 
 
 def test_shards_read_the_same_through_arrow_alone(shards, monkeypatch):
@@ -53,5 +68,5 @@ def test_shards_read_the_same_through_arrow_alone(shards, monkeypatch):
         return {**vars(events), "negatives": negatives.to_pylist()}
 
     quick = everything()
-    monkeypatch.setattr(reading, "plain_values", lambda *args: None)
+    monkeypatch.setattr(reading, "column_values", lambda *args: None)
     np.testing.assert_equal(quick, everything())

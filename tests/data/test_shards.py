@@ -41,11 +41,11 @@ def test_readers_decode_each_event_once_between_them(tmp_path, monkeypatch, span
     stream = Shards(make_shards(tmp_path / "shards", random_events(0, 500, 30)))
     assert len(stream.manifest.events) == 5
     whole = next(stream.events(range(500), 500))[span.start : span.stop]
-    found = zip(*(stream.events(span, 70, reader, readers) for reader in range(readers)), strict=True)
+    found = zip(*(stream.shares(span, 70, reader, readers) for reader in range(readers)), strict=True)
     for expected, shares in zip(batches(whole, 70), found, strict=True):
-        for name in ("src", "dst", "features"):
-            np.testing.assert_array_equal(
-                sum(getattr(share, name) for share in shares), getattr(expected, name)
-            )
-        for share in shares:
-            np.testing.assert_array_equal([share.index, share.t], [expected.index, expected.t])
+        assert {share.span for share in shares} == {range(expected.first, expected.first + len(expected))}
+        runs = sorted((run for share in shares for run in share.runs), key=lambda run: run.first)
+        np.testing.assert_equal(vars(Events.join(runs)), vars(expected))
+    assert [ends.tolist() for ends in stream.ends(span, 70)] == [
+        np.stack([batch.src, batch.dst], 1).tolist() for batch in batches(whole, 70)
+    ]

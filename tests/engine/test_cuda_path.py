@@ -46,7 +46,7 @@ def test_only_the_captured_run_meets_other_workers_and_a_capture_always_ends(fai
         capture_end=lambda: calls.append("end"),
         replay=lambda: calls.append("replay"),
     )
-    monkeypatch.setattr(torch.distributed, "all_reduce", lambda tensor: calls.append("all-reduce"))
+    monkeypatch.setattr(torch.distributed, "all_reduce", lambda *args: calls.append("all-reduce"))
     for name in ("Stream", "current_stream", "synchronize", "empty_cache"):
         monkeypatch.setattr(torch.cuda, name, mock.Mock())
     monkeypatch.setattr(torch.cuda, "stream", lambda stream: contextlib.nullcontext())

@@ -55,7 +55,7 @@ class MemoryModel(LinkModel):
         return self.cell(message).float().tanh() * (gap >= 0).unsqueeze(1)
 
     def forward(self, history: History, query: Query, noise: Noise | None = None) -> Tensor:
-        nodes = torch.cat([query.src.unsqueeze(1), query.candidates], 1)
+        nodes = query.nodes()
         cutoff = None if query.cutoff is None else query.cutoff.unsqueeze(1)
         z = self.embed(history, nodes, query.t.unsqueeze(1), cutoff, noise is not None)
         z = torch.cat([z, self.features.nodes[nodes]], 2)

@@ -24,6 +24,11 @@ class Events:
     def __len__(self) -> int:
         return len(self.index)
 
+    @property
+    def first(self) -> int:
+        """The number of the first event."""
+        return int(self.index[0])
+
     def __getitem__(self, rows: slice | np.ndarray) -> "Events":
         return Events(self.index[rows], self.src[rows], self.dst[rows], self.t[rows], self.features[rows])
 
@@ -33,6 +38,32 @@ class Events:
             return pieces[0]
         names = [field.name for field in dataclasses.fields(Events)]
         return Events(*(np.concatenate([getattr(piece, name) for piece in pieces]) for name in names))
+
+
+@dataclass(frozen=True)
+class Share:
+    """Consecutive events, of which one of several readers has decoded only some."""
+
+    span: range  #: The numbers of all of them.
+    runs: list[Events]  #: Those that it has decoded. Each run is consecutive, and none is empty.
+
+    def __len__(self) -> int:
+        return len(self.span)
+
+    @property
+    def first(self) -> int:
+        return self.span.start
+
+    def __getitem__(self, rows: slice) -> "Share":
+        span = self.span[rows]
+        inside = [
+            run for run in self.runs if max(span.start, run.first) < min(span.stop, run.first + len(run))
+        ]
+        return Share(span, [run[max(span.start - run.first, 0) : span.stop - run.first] for run in inside])
+
+    @staticmethod
+    def join(pieces: list["Share"]) -> "Share":
+        return Share(range(pieces[0].first, pieces[-1].span.stop), [run for p in pieces for run in p.runs])
 
 
 @dataclass(frozen=True)

@@ -1,29 +1,36 @@
-"""A shortcut through Parquet columns of plain numbers, for the shards' own files.
+"""Shortcuts that decode only some pages of a Parquet column of numbers, for the shards' own files.
 
-For each value of a list, Arrow decodes where it belongs and whether it is null. That takes several times as
-long as the value itself, and would leave a GPU waiting. A shard has no nulls, and mostly lists of one length,
-so its values are just the ends of its pages. Arrow's reader takes any other file, and tests hold both equal.
+Arrow reads a column from its start, so workers could not divide it. And for each value of a list, it decodes
+where that belongs and whether it is null, which takes several times as long as the value itself. Arrow's
+reader takes any file that the shortcuts do not know, and tests hold both equal.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-DTYPES = {"INT32": np.dtype("<i4"), "FLOAT": np.dtype("<f4")}
-# Of Thrift's compact protocol, in which page headers are written.
-TRUE, FALSE, INTEGERS, BINARY, STRUCT = 1, 2, (4, 5, 6), 8, 12
-# The numbers of a page header's fields, and the values that the shortcut needs, by Parquet's specification.
+from tncn_dist.data.thrift import BINARY, I32, I64, LIST, STRUCT, encoded, read_struct
+
+DTYPES = {"INT32": "<i4", "INT64": "<i8", "FLOAT": "<f4"}
+# The numbers of a page header's fields, and the values that the shortcuts need, by Parquet's specification.
 KIND, SIZE, STORED_SIZE, DATA_HEADER, COUNT, ENCODING = 1, 2, 3, 5, 1, 2
-DATA_PAGE = PLAIN = 0
+DATA_PAGE, PLAIN, DELTAS, OPTIONAL, INT64, LZ4_RAW = 0, 0, 5, 1, 2, 7
 
 
-def plain_values(
+class _Page(NamedTuple):
+    values: range  #: Their numbers in the column.
+    encoding: int
+    start: int  #: Of its header in the file.
+    body: range  #: Its compressed bytes.
+    size: int  #: Of the body, once that is decompressed.
+
+
+def column_values(
     content: pa.Buffer, metadata: pq.FileMetaData, column: int, dtype: type, wanted: slice = slice(None)
 ) -> np.ndarray | None:
-    """Values of a leaf column that has no nulls and no empty lists; None if it is not stored plainly.
-
-    Only the pages that hold `wanted` values are decoded.
-    """
+    """The `wanted` values of a leaf column with no nulls and no empty lists; None if there is no shortcut."""
     if metadata.num_row_groups != 1:
         return None
     chunk = metadata.row_group(0).column(column)
@@ -33,45 +40,73 @@ def plain_values(
         or chunk.has_dictionary_page
     ):
         return None
-    stored, codec, view = DTYPES[chunk.physical_type], pa.Codec("lz4_raw"), memoryview(content).cast("B")
     start, stop, _ = wanted.indices(chunk.num_values)
-    values: np.ndarray = np.empty(stop - start, dtype)
-    at, first = chunk.data_page_offset, 0
+    pages = _pages(content, chunk.data_page_offset, start, stop)
+    if pages is None:
+        return None
+    encodings, leaf = {page.encoding for page in pages}, metadata.schema.column(column)
+    if encodings <= {PLAIN}:
+        return _plain(content, pages, np.dtype(DTYPES[chunk.physical_type]), range(start, stop), dtype)
+    is_flat = (leaf.max_definition_level, leaf.max_repetition_level) == (1, 0)
+    if encodings == {DELTAS} and chunk.physical_type == "INT64" and is_flat:
+        first = pages[0].values.start
+        return _deltas(content, pages)[start - first : stop - first].astype(dtype, copy=False)
+    return None
+
+
+def _pages(content: pa.Buffer, at: int, start: int, stop: int) -> list[_Page] | None:
+    """Those that hold the values [start, stop) of the column that begins `at` this byte."""
+    view, pages, first = memoryview(content).cast("B"), [], 0
     while first < stop:
-        header, at = _struct(view, at)
-        if header[KIND] != DATA_PAGE or header[DATA_HEADER][ENCODING] != PLAIN:
+        header, body = read_struct(view, at)
+        if header[KIND] != DATA_PAGE:
             return None
-        count = header[DATA_HEADER][COUNT]
-        low, high = max(first, start), min(first + count, stop)
-        if low < high:
-            page = codec.decompress(content.slice(at, header[STORED_SIZE]), header[SIZE])
-            held = np.frombuffer(page, stored, count, page.size - count * stored.itemsize)
-            values[low - start : high - start] = held[low - first : high - first]
-        at, first = at + header[STORED_SIZE], first + count
+        data, end = header[DATA_HEADER], body + header[STORED_SIZE]
+        values = range(first, first + data[COUNT])
+        if start < values.stop:
+            pages.append(_Page(values, data[ENCODING], at, range(body, end), header[SIZE]))
+        at, first = end, values.stop
+    return pages
+
+
+def _plain(
+    content: pa.Buffer, pages: list[_Page], stored: np.dtype, wanted: range, dtype: type
+) -> np.ndarray:
+    """Without nulls, and with lists of one length, the values are just the ends of the pages."""
+    values: np.ndarray = np.empty(len(wanted), dtype)
+    codec = pa.Codec("lz4_raw")
+    for page in pages:
+        body, count = (
+            codec.decompress(content.slice(page.body.start, len(page.body)), page.size),
+            len(page.values),
+        )
+        held = np.frombuffer(body, stored, count, body.size - count * stored.itemsize)
+        first, low, high = (
+            page.values.start,
+            max(page.values.start, wanted.start),
+            min(page.values.stop, wanted.stop),
+        )
+        values[low - wanted.start : high - wanted.start] = held[low - first : high - first]
     return values
 
 
-def _varint(view: memoryview, at: int) -> tuple[int, int]:
-    value = shift = 0
-    while True:
-        byte, at = view[at], at + 1
-        value, shift = value | (byte & 127) << shift, shift + 7
-        if byte < 128:
-            return value, at
-
-
-def _struct(view: memoryview, at: int) -> tuple[dict, int]:
-    """A Thrift struct's integers and inner structs by field number, and the position after it."""
-    fields: dict = {}
-    number = 0
-    while tag := view[at]:
-        number, kind, at = number + (tag >> 4), tag & 15, at + 1
-        if kind == STRUCT:
-            fields[number], at = _struct(view, at)
-        elif kind not in (TRUE, FALSE):
-            value, at = _varint(view, at)
-            if kind == BINARY:
-                at += value
-            elif kind in INTEGERS:
-                fields[number] = (value >> 1) ^ -(value & 1)
-    return fields, at + 1
+def _deltas(content: pa.Buffer, pages: list[_Page]) -> np.ndarray:
+    """A page stands by itself, so Arrow decodes these as a file of their own, for which we write a footer."""
+    body = memoryview(content).cast("B")[pages[0].start : pages[-1].body.stop]
+    rows, size, magic = pages[-1].values.stop - pages[0].values.start, len(body), b"PAR1"
+    chunk = {
+        1: (I32, INT64),
+        2: (LIST, [(I32, DELTAS)]),
+        3: (LIST, [(BINARY, b"x")]),  # its path in the schema
+        4: (I32, LZ4_RAW),
+        5: (I64, rows),
+        6: (I64, sum(page.size for page in pages)),
+        7: (I64, size),
+        9: (I64, len(magic)),  # where its first page starts
+    }
+    root, leaf = {4: (BINARY, b"root"), 5: (I32, 1)}, {1: (I32, INT64), 3: (I32, OPTIONAL), 4: (BINARY, b"x")}
+    row_group = {1: (LIST, [(STRUCT, {2: (I64, 0), 3: (STRUCT, chunk)})]), 2: (I64, size), 3: (I64, rows)}
+    schema, row_groups = [(STRUCT, root), (STRUCT, leaf)], [(STRUCT, row_group)]
+    footer = encoded(STRUCT, {1: (I32, 1), 2: (LIST, schema), 3: (I64, rows), 4: (LIST, row_groups)})
+    file = b"".join([magic, body, footer, len(footer).to_bytes(4, "little"), magic])
+    return np.asarray(pq.ParquetFile(pa.BufferReader(file)).read(use_threads=False)[0].to_numpy())

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -11,13 +10,13 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from tncn_dist.config.fields import ModelConfig, features_read
-from tncn_dist.data.events import Events, Scales, StreamInfo
+from tncn_dist.data.events import Events, Scales, Share, StreamInfo
 from tncn_dist.data.manifest import Manifest, Part
-from tncn_dist.data.pages import plain_values
+from tncn_dist.data.pages import column_values
 from tncn_dist.data.storage import Folder, PathLike, checksum
 from tncn_dist.errors import DataError
 
-Piece = TypeVar("Piece", Events, pa.ListArray)
+Piece = TypeVar("Piece", Events, Share, pa.ListArray, np.ndarray)
 
 
 def stream_info(
@@ -74,6 +73,20 @@ def _open(content: pa.Buffer) -> pq.ParquetFile:
     return pq.ParquetFile(pa.BufferReader(content))
 
 
+def _values(content: pa.Buffer, file: pq.ParquetFile, name: str, dtype: type, wanted: slice) -> np.ndarray:
+    """Some values of a column of events. Those of `features` are counted through all of its lists."""
+    found = column_values(content, file.metadata, file.schema_arrow.get_field_index(name), dtype, wanted)
+    if found is not None:
+        return found
+    column = file.read([name], use_threads=False)[name].combine_chunks()
+    return (column.flatten() if name == "features" else column).to_numpy()[wanted].astype(dtype, copy=False)
+
+
+def _decode_ends(content: pa.Buffer, first: int, rows: slice) -> np.ndarray:
+    file = _open(content)
+    return np.stack([_values(content, file, name, np.int32, rows) for name in ("src", "dst")], 1)
+
+
 class Shards:
     """An open shard folder. Memory use is two files of each kind, however long the stream."""
 
@@ -108,15 +121,26 @@ class Shards:
             if not self.folder.has(part.path):
                 raise DataError(f"shard {self.folder / part.path} is missing: prepare the data again")
 
-    def events(self, span: range, batch_size: int, reader: int = 0, readers: int = 1) -> Iterator[Events]:
-        """The events of `span` in batches that are counted from its start.
-
-        Several `readers` divide the decoding of each file. Each gets all numbers and times, but zeros for the
-        nodes and features that are another's to decode.
-        """
-        decode = partial(self._decode_events, reader=reader, readers=readers)
-        pieces = self._pieces(self.manifest.events, 0, span, decode)
+    def events(self, span: range, batch_size: int) -> Iterator[Events]:
+        """The events of `span` in batches that are counted from its start."""
+        pieces = self._pieces(self.manifest.events, 0, span, self._decode_events)
         return _batches(pieces, batch_size, Events.join)
+
+    def shares(self, span: range, batch_size: int, reader: int, readers: int) -> Iterator[Share]:
+        """The same batches, for one of several readers that divide the decoding of each file."""
+
+        def decode(content: pa.Buffer, first: int, rows: slice) -> Share:
+            count = rows.stop - rows.start
+            start, stop = (rows.start + count * part // readers for part in (reader, reader + 1))
+            runs = [self._decode_events(content, first, slice(start, stop))] if start < stop else []
+            return Share(range(first + rows.start, first + rows.stop), runs)
+
+        return _batches(self._pieces(self.manifest.events, 0, span, decode), batch_size, Share.join)
+
+    def ends(self, span: range, batch_size: int) -> Iterator[np.ndarray]:
+        """The sources and destinations alone of the same batches, int32 [B, 2]."""
+        pieces = self._pieces(self.manifest.events, 0, span, _decode_ends)
+        return _batches(pieces, batch_size, np.concatenate)
 
     def negatives(self, span: range, batch_size: int) -> Iterator[pa.ListArray]:
         """The stored negatives of the same batches."""
@@ -145,56 +169,38 @@ class Shards:
     def _read(self, part: Part) -> pa.Table:
         return _open(self._content(part)).read(use_threads=False)
 
-    def _decode_events(
-        self, content: pa.Buffer, first: int, rows: slice, reader: int, readers: int
-    ) -> list[Events]:
-        file, width, count = _open(content), self.info.edge_dim, rows.stop - rows.start
-        start, stop = (count * part // readers for part in (reader, reader + 1))
-
-        def values(name: str, dtype: type, low: int, high: int, each: int = 1) -> np.ndarray:
-            wanted = slice((rows.start + low) * each, (rows.start + high) * each)
-            found = plain_values(
-                content, file.metadata, file.schema_arrow.get_field_index(name), dtype, wanted
-            )
-            if found is not None:
-                return found
-            column = file.read([name], use_threads=False)[name]
-            column = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
-            flat = column.flatten() if name == "features" else column
-            return flat.to_numpy()[wanted].astype(dtype, copy=False)
-
-        index = np.arange(first + rows.start, first + rows.stop)
-        t = values("t", np.int64, 0, count) - self.manifest.first_time
-        nowhere = np.broadcast_to(np.int64(0), count)
-        unread = Events(index, nowhere, nowhere, t, np.broadcast_to(np.float32(0), (count, width)))
-        src, dst = (values(name, np.int64, start, stop) for name in ("src", "dst"))
-        features = np.zeros((stop - start, 0), np.float32)
+    def _decode_events(self, content: pa.Buffer, first: int, rows: slice) -> Events:
+        file, width, stored = _open(content), self.info.edge_dim, self.manifest.edge_dim
+        src, dst, t = (_values(content, file, name, np.int64, rows) for name in ("src", "dst", "t"))
+        features = np.zeros((len(t), 0), np.float32)
         if width:
-            stored = self.manifest.edge_dim
-            features = values("features", np.float32, start, stop, stored).reshape(-1, stored)
-        own = Events(index[start:stop], src, dst, t[start:stop], _first_columns(features, width))
-        return [unread[:start], own, unread[stop:]]
+            flat = _values(
+                content, file, "features", np.float32, slice(rows.start * stored, rows.stop * stored)
+            )
+            features = _first_columns(flat.reshape(-1, stored), width)
+        index = np.arange(first + rows.start, first + rows.stop)
+        return Events(index, src, dst, t - self.manifest.first_time, features)
 
-    def _decode_negatives(self, content: pa.Buffer, first: int, rows: slice) -> list[pa.ListArray]:
+    def _decode_negatives(self, content: pa.Buffer, first: int, rows: slice) -> pa.ListArray:
         file, lengths = _open(content), self.manifest.summary["negatives"]
         if (each := lengths["most"]) and lengths["fewest"] == each:
-            values = plain_values(
+            values = column_values(
                 content, file.metadata, 0, np.int32, slice(rows.start * each, rows.stop * each)
             )
             if values is not None:
-                return [pa.ListArray.from_arrays(np.arange(0, len(values) + 1, each, dtype=np.int32), values)]
-        return [file.read(use_threads=False)["negatives"].combine_chunks()[rows]]
+                return pa.ListArray.from_arrays(np.arange(0, len(values) + 1, each, dtype=np.int32), values)
+        return file.read(use_threads=False)["negatives"].combine_chunks()[rows]
 
     def _pieces(
         self,
         parts: list[Part],
         first: int,
         span: range,
-        decode: Callable[[pa.Buffer, int, slice], list[Piece]],
+        decode: Callable[[pa.Buffer, int, slice], Piece],
     ) -> Iterator[Piece]:
         """`decode` gets a file, the number of its first event, and the rows of it that lie in `span`."""
 
-        def load(part: Part, start: int) -> list[Piece]:
+        def load(part: Part, start: int) -> Piece:
             rows = slice(max(span.start - start, 0), min(span.stop - start, part.rows))
             return decode(self._content(part), start, rows)
 
@@ -204,10 +210,10 @@ class Shards:
                 if max(first, span.start) < min(first + part.rows, span.stop):
                     earlier, loading = loading, pool.submit(load, part, first)
                     if earlier is not None:
-                        yield from earlier.result()
+                        yield earlier.result()
                 first += part.rows
             if loading is not None:
-                yield from loading.result()
+                yield loading.result()
 
 
 def _joined(lists: list[pa.ListArray]) -> pa.ListArray:

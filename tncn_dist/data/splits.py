@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from tncn_dist.data.events import Events
+from tncn_dist.data.events import Events, Share
 from tncn_dist.data.shards import Shards
 
 SCAN = 1 << 20
@@ -17,9 +17,9 @@ HOLDOUT_SEED = 2020  # the same nodes for every run, whatever its seed
 def most_touched(shards: Shards, split: str, batch_size: int) -> int:
     """The most distinct nodes that any batch of the split has."""
     most = 0
-    for events in shards.events(shards.manifest.split(split), max(2**16 // batch_size, 1) * batch_size):
-        size, ends = min(batch_size, len(events)), np.stack([events.src, events.dst], 1, dtype=np.int32)
-        rows = np.pad(ends.reshape(-1), (0, -len(events) % size * 2), "edge").reshape(-1, 2 * size)
+    for ends in shards.ends(shards.manifest.split(split), max(2**16 // batch_size, 1) * batch_size):
+        size = min(batch_size, len(ends))
+        rows = np.pad(ends.reshape(-1), (0, -len(ends) % size * 2), "edge").reshape(-1, 2 * size)
         rows.sort()
         most = max(most, 1 + int((rows[:, 1:] != rows[:, :-1]).sum(1).max()))
     return most
@@ -34,14 +34,19 @@ class TrainingSplit:
         self.held_out = self._draw_held_out(holdout) if holdout else None
         self._ahead: Future[np.ndarray] | None = None
 
-    def batches(self, batch_size: int, skip: int = 0, reader: int = 0, readers: int = 1) -> Iterator[Events]:
-        """Batches are cut before held-out events are dropped, so one may be short or empty.
-
-        `readers` divide the decoding as in `Shards.events`, unless each needs all nodes to drop those events.
-        """
-        span, held = self.manifest.split("train")[skip * batch_size :], self.held_out
-        for events in self.shards.events(span, batch_size, *((reader, readers) if held is None else ())):
+    def batches(self, batch_size: int, skip: int = 0) -> Iterator[Events]:
+        """Batches are cut before held-out events are dropped, so one may be short or empty."""
+        held = self.held_out
+        for events in self.shards.events(self.manifest.split("train")[skip * batch_size :], batch_size):
             yield events if held is None else events[~(held[events.src] | held[events.dst])]
+
+    def shares(self, batch_size: int, skip: int, reader: int, readers: int) -> Iterator[Events | Share]:
+        """The same, divided as in `Shards.shares`, unless each reader needs all nodes to drop events."""
+        if self.held_out is not None:
+            return self.batches(batch_size, skip)
+        return self.shards.shares(
+            self.manifest.split("train")[skip * batch_size :], batch_size, reader, readers
+        )
 
     def look_ahead(self) -> None:
         """Work out `familiar` in the background, for a host that has time while its GPU trains."""
@@ -81,8 +86,8 @@ class TrainingSplit:
     def _draw_held_out(self, share: float) -> np.ndarray:
         """As in TGN: a share of all nodes, drawn from those that appear after the training split."""
         active = np.zeros(self.manifest.num_nodes, bool)
-        for events in self.shards.events(self.evaluated, SCAN):
-            active[events.src] = active[events.dst] = True
+        for ends in self.shards.ends(self.evaluated, SCAN):
+            active[ends] = True
         drawn = np.random.RandomState(HOLDOUT_SEED).permutation(np.flatnonzero(active))
         held_out = np.zeros_like(active)
         held_out[drawn[: int(share * len(active))]] = True

@@ -28,7 +28,7 @@ def embedded_once(
         embed: From nodes [n] to float32 [n, width].
         query: Of this worker's events of the batch, each with its true destination as the first candidate.
     """
-    ends, width = torch.cat([query.src.unsqueeze(1), query.candidates], 1), query.candidates.shape[1]
+    ends, width = query.nodes(), query.candidates.shape[1]
     everyone, with_touched = batch.blank + 1, batch.touched.shape[0] + len(batch) * (width - 1)
     if min(everyone, with_touched) > MOST_LEFT * len(batch) * (1 + width):
         return None

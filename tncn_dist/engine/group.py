@@ -23,16 +23,15 @@ class PeerError(RuntimeError):
 # The collectives of a step are operators, so that a recording of the step holds them.
 _groups: "weakref.WeakValueDictionary[int, Group]" = weakref.WeakValueDictionary()
 _operators = torch.library.Library("tncn", "FRAGMENT")
-for _name, _tensors in {
-    "all_reduce": "Tensor(a!) tensor",
-    "all_maximum": "Tensor(a!) tensor",
+for _name, _arguments in {
+    "all_reduce": "Tensor(a!) tensor, str operation",
     "start_gather": "Tensor(a!) everyone, Tensor mine",
     "finish_gather": "Tensor(a!) everyone",
 }.items():
-    _operators.define(f"{_name}(int group, {_tensors}) -> ()")
+    _operators.define(f"{_name}(int group, {_arguments}) -> ()")
     _operators.impl(
         _name,
-        lambda group, *tensors, method=f"_{_name}": getattr(_groups[group], method)(*tensors),
+        lambda group, *arguments, method=f"_{_name}": getattr(_groups[group], method)(*arguments),
         "CompositeExplicitAutograd",
     )
 MESSAGE_BYTES = 240
@@ -113,11 +112,11 @@ class Group:
 
     def sum_(self, tensor: Tensor) -> None:
         if self.size > 1:
-            torch.ops.tncn.all_reduce(id(self), tensor)
+            torch.ops.tncn.all_reduce(id(self), tensor, "SUM")
 
     def max_(self, tensor: Tensor) -> None:
         if self.size > 1:
-            torch.ops.tncn.all_maximum(id(self), tensor)
+            torch.ops.tncn.all_reduce(id(self), tensor, "MAX")
 
     @contextlib.contextmanager
     def muted(self) -> Iterator[None]:
@@ -183,15 +182,10 @@ class Group:
 
         return finish
 
-    def _all_reduce(self, tensor: Tensor) -> None:
+    def _all_reduce(self, tensor: Tensor, operation: str) -> None:
         with self._collective(tensor):
             if not self._muted:
-                dist.all_reduce(tensor)
-
-    def _all_maximum(self, tensor: Tensor) -> None:
-        with self._collective(tensor):
-            if not self._muted:
-                dist.all_reduce(tensor, dist.ReduceOp.MAX)
+                dist.all_reduce(tensor, getattr(dist.ReduceOp, operation))
 
     def _start_gather(self, everyone: Tensor, mine: Tensor) -> None:
         with self._collective(everyone):

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tncn_dist.data.events import Events
+from tncn_dist.data.events import Events, Share
 from tncn_dist.engine.group import Group
 from tncn_dist.state.batch import Batch, Visibility
 
@@ -17,6 +17,7 @@ Field = tuple[tuple[int, ...], torch.dtype]
 #: Steps that the host may be ahead of the device. Each needs its own staging buffer.
 AHEAD = 8
 ALIGNMENT = 256
+COLUMNS = ("index", "src", "dst", "t", "features")
 
 
 class Inputs:
@@ -25,7 +26,7 @@ class Inputs:
     def __init__(self, group: Group, size: int, edge_dim: int, blank: int, **more: Field) -> None:
         self.group, self.size, self.blank = group, size, blank
         self.fields: dict[str, Field] = {
-            **dict.fromkeys(("index", "t", "src", "dst"), ((size,), torch.int64)),
+            **dict.fromkeys(COLUMNS[:-1], ((size,), torch.int64)),
             "features": ((size, edge_dim), torch.float32),
             **more,
         }
@@ -34,8 +35,7 @@ class Inputs:
         self._spans = [slice(start, start + length) for start, length in zip(starts, sizes, strict=False)]
         self.buffer = torch.zeros(starts[-1], dtype=torch.uint8, device=group.device)
         self.tensors = self._views(self.buffer)
-        spans = dict(zip(self.fields, self._spans, strict=True))
-        self._divided = self.buffer[spans["src"].start : spans["features"].stop]
+        self._of_events = slice(starts[len(COLUMNS)])
 
         on_cuda = group.device.type == "cuda"
         staging = [self.buffer]
@@ -45,7 +45,7 @@ class Inputs:
             [
                 (
                     host,
-                    {k: v.numpy() for k, v in self._views(host).items()},
+                    {k: v.numpy() for k, v in {**self._views(host), "events": host[self._of_events]}.items()},
                     torch.cuda.Event() if on_cuda else None,
                 )
                 for host in staging
@@ -56,34 +56,41 @@ class Inputs:
         return self.tensors[name]
 
     def batch(self, visibility: Visibility, most_touched: int | None = None) -> Batch:
-        index, src, dst, t, features = (self[name] for name in ("index", "src", "dst", "t", "features"))
+        index, src, dst, t, features = (self[name] for name in COLUMNS)
         return Batch(index, src, dst, t, features, self.blank, visibility, True, most_touched)
 
     def join(self) -> None:
-        """Complete the batch, of whose nodes and features a worker may hold zeros in place of some."""
-        self.group.max_(self._divided)
+        """Complete the batch, for whose events a worker that had only its share holds zeros."""
+        self.group.max_(self.buffer[self._of_events])
 
     @contextmanager
-    def filling(self, events: Events) -> Iterator[Mapping[str, np.ndarray]]:
+    def filling(self, events: Events | Share) -> Iterator[Mapping[str, np.ndarray]]:
         """Put in the events, padded to the full size. The caller writes the further fields."""
         host, arrays, copied = next(self._staging)
         if copied is not None:
             self.group.wait_for(copied)  # only while the device has AHEAD steps to do, so it never idles
-        count = len(events)
-        padding = {
-            "index": events.index[-1],
-            "src": self.blank,
-            "dst": self.blank,
-            "t": events.t[-1],
-            "features": 0,
-        }
-        for name, fill in padding.items():
-            arrays[name][:count], arrays[name][count:] = getattr(events, name), fill
+        if isinstance(events, Share):
+            arrays["events"].fill(0)
+            for run in events.runs:
+                self._put(arrays, run, run.first - events.first, len(events))
+        else:
+            self._put(arrays, events, 0, len(events))
         yield arrays
         if host is not self.buffer:
             self.buffer.copy_(host, non_blocking=True)
         if copied is not None:
             copied.record()
+
+    def _put(self, arrays: Mapping[str, np.ndarray], run: Events, start: int, count: int) -> None:
+        """Write a run of a batch of `count` events. Whoever has the last event also writes the padding."""
+        stop = start + len(run)
+        for name in COLUMNS:
+            arrays[name][start:stop] = getattr(run, name)
+        if stop == count < self.size:
+            for name, fill in zip(
+                COLUMNS, (run.index[-1], self.blank, self.blank, run.t[-1], 0), strict=True
+            ):
+                arrays[name][count:] = fill
 
     def _views(self, buffer: Tensor) -> dict[str, Tensor]:
         return {

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from tncn_dist.config.fields import RULES, Config
 from tncn_dist.config.loading import deepspeed_settings, with_settings
-from tncn_dist.data.events import Events
+from tncn_dist.data.events import Events, Share
 from tncn_dist.data.shards import Shards
 from tncn_dist.data.splits import TrainingSplit, most_touched
 from tncn_dist.engine.evaluation import Evaluator
@@ -58,10 +58,19 @@ def static_phases(config: Config, model: LinkModel, device: torch.device) -> tup
     return wanted or model.bf16, wanted
 
 
-def new_trainer(config: Config, model: LinkModel, history: History, group: Group, forms: Forms) -> Trainer:
+def new_trainer(
+    config: Config,
+    model: LinkModel,
+    history: History,
+    group: Group,
+    forms: Forms,
+    shards: Shards | None = None,
+) -> Trainer:
+    """With the `shards` that it will train on, a static step is only as wide as their widest batch."""
     optimizer = new_optimizer(config, model, group)
     if static_phases(config, model, group.device)[0]:
-        return StaticTrainer(config, model, history, optimizer, group, forms)
+        most = None if shards is None else most_touched(shards, "train", config.train.batch_size)
+        return StaticTrainer(config, model, history, optimizer, group, forms, most)
     return Trainer(config, model, history, optimizer, group)
 
 
@@ -99,15 +108,14 @@ class Replica:
         if not any(weight.requires_grad for weight in self.model.parameters()):
             self.config = replace(config, train=replace(config.train, epochs=1))  # there is nothing to learn
         elif for_training:
-            self.trainer = new_trainer(config, self.model, self.history, group, forms)
-        if isinstance(self.trainer, StaticTrainer):
-            # A step that meets no other worker, as while it is recorded, sees node 0 in their parts.
-            self.trainer.most_touched = most_touched(self.shards, "train", config.train.batch_size) + 1
+            self.trainer = new_trainer(config, self.model, self.history, group, forms, self.shards)
 
-    def training_batches(self, skip: int = 0) -> Iterator[Events]:
-        """For `trainer.step` alone: each worker decodes a part, if a static step will join the parts."""
-        readers = (self.group.rank, self.group.size) if isinstance(self.trainer, StaticTrainer) else ()
-        return self.training.batches(self.config.train.batch_size, skip, *readers)
+    def training_batches(self, skip: int = 0) -> Iterator[Events | Share]:
+        """For `trainer.step` alone: each worker decodes a share, if a static step will join the shares."""
+        size = self.config.train.batch_size
+        if isinstance(self.trainer, StaticTrainer) and self.group.size > 1:
+            return self.training.shares(size, skip, self.group.rank, self.group.size)
+        return self.training.batches(size, skip)
 
     def evaluator(self, split: str) -> Evaluator:
         if self.scoring is not None:

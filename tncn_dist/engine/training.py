@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from tncn_dist.config.fields import Config
-from tncn_dist.data.events import Events
+from tncn_dist.data.events import Events, Share
 from tncn_dist.engine.embedding import embedded_once
 from tncn_dist.engine.exchange import start_commit
 from tncn_dist.engine.group import Group
@@ -35,8 +35,8 @@ class Salts(NamedTuple):
     model: keyed.Salt
 
     @classmethod
-    def of(cls, seed: int, epoch: int, events: Events) -> "Salts":
-        (model,) = keyed.draw(keyed.key(seed, "dropout", epoch), events.index[:1]).tolist()
+    def of(cls, seed: int, epoch: int, events: Events | Share) -> "Salts":
+        (model,) = keyed.draw(keyed.key(seed, "dropout", epoch), np.array([events.first])).tolist()
         return cls._make([*(keyed.key(seed, use, epoch) for use in cls._fields[:-1]), model])
 
 
@@ -85,7 +85,7 @@ class Trainer:
         self.partners = partners if isinstance(partners, PartnerSample) else None
         self.tables = torch.nn.ModuleDict(history.training_tables)
 
-    def step(self, events: Events, epoch: int, step: int) -> Tensor:
+    def step(self, events: Events | Share, epoch: int, step: int) -> Tensor:
         """Train on a global batch, and return the summed loss of this worker's slice."""
         if not (self.model.training and self.history.training):
             self.model.train(), self.history.train()
@@ -145,7 +145,8 @@ class Trainer:
         loss = summed_loss(self.config.train, logits if weights is None else logits + weights, real, counted)
         return loss if extra is None else loss + extra
 
-    def _take_step(self, events: Events, salts: Salts, rate: float) -> Tensor:
+    def _take_step(self, events: Events | Share, salts: Salts, rate: float) -> Tensor:
+        assert isinstance(events, Events), "only a static step joins the workers' shares"
         return self._learn(self.history.batch_of(events, self.visibility), salts, len(events), rate)
 
     def _learn(self, batch: Batch, salts: Salts, events: int | Tensor, rate: float | Tensor) -> Tensor:
@@ -171,7 +172,9 @@ class StaticTrainer(Trainer):
         optimizer: Optimizer,
         group: Group,
         forms: Forms,
+        most_touched: int | None = None,
     ) -> None:
+        """`most_touched` is the most distinct nodes that a batch has, if that is known."""
         super().__init__(config, model, history, optimizer, group)
         info = model.info
         self.inputs = Inputs(
@@ -188,8 +191,8 @@ class StaticTrainer(Trainer):
             fusable = self, ["draw", "embed", "judge"]
             self.program = StaticProgram(self.static_step, self._state, fusable, group, forms)
         self._rate = 0.0
-        #: The most nodes that a batch touches, if that is known. It must be set before the first step.
-        self.most_touched: int | None = None
+        # A step that meets no other worker, as while it is recorded, sees node 0 in their shares.
+        self.most_touched = most_touched and most_touched + 1
 
     @property
     def form(self) -> str:  # type: ignore[override]
@@ -207,7 +210,7 @@ class StaticTrainer(Trainer):
         if self.program is not None:
             self.program.close()
 
-    def _take_step(self, events: Events, salts: Salts, rate: float) -> Tensor:
+    def _take_step(self, events: Events | Share, salts: Salts, rate: float) -> Tensor:
         with self.inputs.filling(events) as arrays:
             arrays["salts"][:], arrays["scalars"][:] = np.array(salts), (len(events), rate)
         self._rate = rate

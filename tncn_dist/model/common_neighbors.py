@@ -60,7 +60,7 @@ class Pairs:
         """`rows` [b, 1 + C, K] are those of each source and its candidates, if they are at hand."""
         partners = history.neighbors.partners
         if rows is None:
-            nodes = torch.cat([query.src.unsqueeze(1), query.candidates], 1)
+            nodes = query.nodes()
             cutoff = None if query.cutoff is None else query.cutoff.unsqueeze(1).expand_as(nodes).flatten()
             rows = partners(nodes.flatten(), cutoff).unflatten(0, nodes.shape)
         ends = query.src.int(), query.candidates.int(), rows[:, 0].contiguous(), rows[:, 1:].contiguous()

@@ -186,7 +186,7 @@ class TNCN(LinkModel):
             return self.encoder.remember(messages)
 
     def forward(self, history: History, query: Query, noise: Noise | None = None) -> Tensor:
-        nodes = torch.cat([query.src.unsqueeze(1), query.candidates], 1)  # [b, 1 + C]
+        nodes = query.nodes()  # [b, 1 + C]
         cutoff = None if query.cutoff is None else query.cutoff.unsqueeze(1).expand_as(nodes)
         z = self.embed(history, nodes.flatten(), None if cutoff is None else cutoff.flatten(), noise)
         z = z.unflatten(0, nodes.shape)

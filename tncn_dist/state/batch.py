@@ -18,6 +18,10 @@ class Query(NamedTuple):
     t: Tensor  #: int64 [b]
     cutoff: Tensor | None = None  #: [b], how many events of the open batch each row sees; None is none.
 
+    def nodes(self) -> Tensor:
+        """Each source, followed by its candidates: int64 [b, 1 + C]."""
+        return torch.cat([self.src.unsqueeze(1), self.candidates], 1)
+
     def rows(self, rows: slice) -> "Query":
         cutoff = None if self.cutoff is None else self.cutoff[rows]
         return Query(self.src[rows], self.candidates[rows], self.t[rows], cutoff)
@@ -32,8 +36,8 @@ class Visibility(NamedTuple):
     block: int = 0
     #: Whether memory advances with each block too. If not, it waits for the end of the batch.
     memory_advances: bool = False
-    #: A promise that no block has more distinct nodes, which keeps the memory's advance small; 0 is none.
-    most_touched: int = 0
+    #: A promise that no block has more distinct nodes, which keeps the memory's advance small.
+    most_in_block: int | None = None
 
     def cutoffs(self, t: Tensor) -> Tensor | None:
         """How many of the batch's events each event sees, or None if no event sees any."""
@@ -119,7 +123,7 @@ class Batch:
         is [2 B], and counts through all blocks.
         """
         groups, width = self.incidences, 2 * self.visibility.block
-        most, block = min(self.visibility.most_touched or width, width), groups.order // width
+        most, block = min(self.visibility.most_in_block or width, width), groups.order // width
         is_last = (groups.is_first | (block != block.roll(1))).roll(-1) & (groups.entry_keys != self.blank)
         is_last = torch.empty_like(is_last).index_copy_(0, groups.order, is_last)
         counts = F.pad(is_last, (0, -is_last.shape[0] % width)).view(-1, width).cumsum(1)

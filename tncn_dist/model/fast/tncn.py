@@ -43,11 +43,6 @@ class EndPoints(NamedTuple):
     place: Tensor | None
 
 
-def _ends(query: Query) -> Tensor:
-    """[b, 1 + C]"""
-    return torch.cat([query.src.unsqueeze(1), query.candidates], 1)
-
-
 class TunedTNCN(TNCN):
     def __init__(self, info: StreamInfo, settings: ModelConfig | None = None) -> None:
         super().__init__(info, settings)
@@ -72,7 +67,7 @@ class TunedTNCN(TNCN):
         return self._embed(history, nodes, history.neighbors.read(nodes), None, noise).float()
 
     def logits_from(self, history: History, query: Query, embeddings: Tensor) -> Tensor:
-        ids = history.neighbors.partners(_ends(query).view(-1))
+        ids = history.neighbors.partners(query.nodes().view(-1))
         return self._logits(history, query, embeddings, ids, None)
 
     def score(self, history: History, query: Query) -> Tensor:
@@ -80,7 +75,7 @@ class TunedTNCN(TNCN):
         with torch.no_grad() if fixed else torch.inference_mode(), self.scoring_precision(query.src.device):
             if fixed and query.cutoff is None and history.blank < query.candidates.numel():  # few nodes
                 z = self.embed_nodes(history, positions(history.neighbors.ids), None)
-                return joined([self.logits_from(history, p, take(z, _ends(p).view(-1))) for p in parts])
+                return joined([self.logits_from(history, p, take(z, p.nodes().view(-1))) for p in parts])
             if fixed:
                 return joined([self(history, part) for part in parts])
             nodes, cutoff, place = self._end_points(history, query)
@@ -91,7 +86,7 @@ class TunedTNCN(TNCN):
             return joined([self._logits(history, part, z, ids, place[rows]) for part, rows in chunks])
 
     def _end_points(self, history: History, query: Query) -> EndPoints:
-        nodes, stride = _ends(query), history.blank + 1
+        nodes, stride = query.nodes(), history.blank + 1
         cutoff = None if query.cutoff is None else query.cutoff.unsqueeze(1)
         if history.fixed_shapes:
             return EndPoints(
