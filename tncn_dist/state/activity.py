@@ -99,7 +99,7 @@ class ActivityTable(Table):
         self._groups = groups = Groups(keys, blank, batch.fixed_shapes)
         if batch.cutoff is not None:
             groups.prepare_search()
-        t, stored = take(batch.t, groups.event), self.stored(groups.entry_keys)
+        t, stored = take(batch.t, groups.event), self._stored_for_batch(groups.entry_keys)
         before = t.roll(1).masked_fill_(groups.is_first, NEVER)
         decay = ((before - t).unsqueeze(1) * self.rates).clamp_(-80, 0).exp_()
         counts = torch.ones_like(decay)
@@ -108,6 +108,9 @@ class ActivityTable(Table):
         decayed_sums(counts, decay.masked_fill_(groups.is_first.unsqueeze(1), 0))
         times = torch.stack([t, torch.maximum(before, stored.times[:, 0])], 1)
         self._after = Activity(times, counts.add_(stored.counts_at(t, self.rates)))
+
+    def _stored_for_batch(self, keys: Tensor) -> Activity:
+        return self.stored(keys)
 
     def _final(self) -> tuple[Tensor, Activity]:
         """The open batch's keys, and their activity at its end."""

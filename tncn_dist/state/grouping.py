@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from tncn_dist.state.sorting import stable_sort
 from tncn_dist.state.tensors import positions, take
 
 TOO_MANY = "a batch has more distinct nodes than its step has room for"
@@ -23,11 +24,11 @@ class Groups:
     """
 
     def __init__(self, keys: Tensor, blank: int, fixed_shapes: bool, most: int | None = None) -> None:
-        """`keys` is [B, entries an event], of which at `most` so many are distinct and not blank."""
+        """`keys` is [B, 1] or [B, 2], of which at `most` so many are distinct and not blank."""
         self.batch_size, each = keys.shape
         self.blank = blank
-        ordered, self.order = keys.view(-1).sort(stable=True)
-        self.entry_keys, self.event = ordered, self.order if each == 1 else self.order // each
+        ordered, self.order = stable_sort(keys.view(-1))
+        self.entry_keys, self.event = ordered, self.order if each == 1 else self.order >> 1
         self._key_before = torch.cat([ordered.new_full((1,), -1), ordered])
         self.is_first = ordered != self._key_before[:-1]
         group = self.is_first.cumsum(0)  # from 1

@@ -8,6 +8,7 @@ from tncn_dist.state import keyed
 from tncn_dist.state.activity import DECAYS, NEVER, Activity, ActivityTable
 from tncn_dist.state.batch import Batch
 from tncn_dist.state.history import History
+from tncn_dist.state.sorting import stable_sort
 from tncn_dist.state.tensors import take
 
 WAYS = 16
@@ -72,21 +73,25 @@ class PairTable(ActivityTable):
     def stored(self, keys: Tensor) -> Activity:
         return super().stored(self._find(keys)[1])
 
+    def _stored_for_batch(self, keys: Tensor) -> Activity:
+        self._found = self._find(keys)  # the commit needs them again
+        return super().stored(self._found[1])
+
     def open(self, batch: Batch, history: History) -> None:
         self._follow(batch, self.keys_of(batch.src, batch.dst).unsqueeze(1), batch.blank * (STRIDE + 1))
 
     def commit(self, batch: Batch, rows: list[Tensor]) -> None:
         keys, final = self._final()
-        bucket, slot = self._find(keys)
+        bucket, slot = (take(found, self._groups.last) for found in self._found)
         self._put(slot, final)  # known pairs first, so that they are no longer the stalest
 
         # The n-th newcomer to a bucket takes its n-th stalest slot. Known pairs sort to the end.
         is_unknown = (slot == self.absent) & (keys != self._groups.blank)
-        queue, order = torch.where(is_unknown, bucket, self.buckets).sort(stable=True)
+        queue, order = stable_sort(torch.where(is_unknown, bucket, self.buckets))
         turn = torch.arange(queue.shape[0], device=keys.device) - torch.searchsorted(queue, queue)
         is_new, bucket = queue < self.buckets, take(bucket, order)
         latest = take(self.times[:-1].view(self.buckets, WAYS, 2), bucket)[..., 0]
-        way = latest.argsort(dim=1, stable=True).gather(1, turn.clamp(max=WAYS - 1).unsqueeze(1))
+        way = stable_sort(latest)[1].gather(1, turn.clamp(max=WAYS - 1).unsqueeze(1))
         placed = is_new & (turn < WAYS)
         slot = torch.where(placed, bucket * WAYS + way.squeeze(1), self.absent)
         self.forgotten += (is_new & ~(placed & (take(self.keys, slot) == EMPTY))).sum()

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from tncn_dist.model.next_link.head import NextLinkHead
-from tncn_dist.model.signals.bags import UNITS
+from tncn_dist.model.signals.bags import UNITS, Bag
 from tncn_dist.state.activity import DECAYS
 from tncn_dist.state.history import History
 
@@ -28,8 +28,8 @@ def shortlist(head: NextLinkHead, history: History, src: Tensor, size: int) -> T
         torch.cat([part.expand(rows, -1) for part in column], 1) for column in zip(*offers, strict=True)
     )
 
-    nodes, order = nodes.masked_fill(weights == 0, history.blank).sort(dim=1, stable=True)
-    weights = weights.gather(1, order) * (nodes != history.blank)
-    totals = torch.zeros_like(weights).scatter_add_(1, torch.searchsorted(nodes, nodes), weights)
-    totals, best = totals.topk(min(size, totals.shape[1]))
+    nodes, totals = Bag(nodes.masked_fill(weights == 0, history.blank), weights.unsqueeze(1)).merged(
+        history.blank
+    )
+    totals, best = (totals[:, 0] * (nodes != history.blank)).topk(min(size, nodes.shape[1]))
     return nodes.gather(1, best).masked_fill_(totals == 0, history.blank)
