@@ -11,7 +11,7 @@ MANY_KEYS = 1024
 def stable_sort(keys: Tensor) -> tuple[Tensor, Tensor]:
     """`keys.sort(stable=True)` for int64: the values along the last dimension, and where each stood."""
     if keys.is_cpu and keys.numel() >= MANY_KEYS and not torch.compiler.is_compiling():
-        return torch.ops.tncn.stable_sort(keys)  # type: ignore[no-any-return]
+        return torch.ops.tncn.stable_sort(keys)
     return keys.sort(stable=True)
 
 
