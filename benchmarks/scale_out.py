@@ -38,7 +38,7 @@ from tncn_dist.data.splits import most_touched
 from tncn_dist.data.storage import Folder
 from tncn_dist.engine import loop
 from tncn_dist.engine.evaluation import Evaluator
-from tncn_dist.engine.first_worker import on_host
+from tncn_dist.engine.first_worker import HostCopy
 from tncn_dist.engine.group import Group
 from tncn_dist.engine.messages import DirectChannel
 from tncn_dist.engine.monitor import Monitor
@@ -238,19 +238,21 @@ def saving_seconds(projection: dict[str, Any], beside: dict[str, float]) -> floa
 def beside_the_steps(data: str, model: str, rounds: int) -> dict[str, float]:
     """Seconds a byte to copy and write a snapshot here, and an event for the passes that a run makes once."""
     replica = Replica(data, recipe(model), Group(CPU), for_training=False)
-    state, copies, seconds = {"table": torch.rand(SAVED_BYTES // 4)}, [], []
+    state, host, seconds = {"table": torch.rand(SAVED_BYTES // 4)}, HostCopy(), []
+    first_copy = cpu_seconds(partial(host.of, state)) / SAVED_BYTES
     with tempfile.TemporaryDirectory() as folder:
         for _ in range(rounds):
             started = time.perf_counter()
-            copies.append(on_host(state))  # all are kept, so that each gets new pages, as a larger one would
+            copy = host.of(state)
             copied = time.perf_counter()
-            tensor_file.write(Folder.at(folder), "snapshot", copies[-1], {})
+            tensor_file.write(Folder.at(folder), "snapshot", copy, {})
             seconds.append((copied - started, time.perf_counter() - copied))
     copying, writing = np.median(seconds, 0) / SAVED_BYTES
     novelty = cpu_seconds(lambda: replica.training.familiar) / replica.shards.manifest.num_events
     with mock.patch.object(type(replica.shards.manifest), "split", lambda self, _: range(self.num_events)):
         scan = cpu_seconds(partial(most_touched, replica.shards, "train", HOST_BATCH))
     return {
+        "first_copy": first_copy,
         "copying": copying,
         "writing": writing,
         "novelty": novelty,
@@ -279,7 +281,7 @@ def measure(data: str, model: str, rounds: int) -> dict[str, Any]:
         "projected_epoch_seconds": eight["epoch_seconds"],
         **fixed_over_compact(data, model, rounds),
         "saving_seconds": saving_seconds(eight, beside),
-        "megabytes_a_second": {step: 1e-6 / beside[step] for step in ("copying", "writing")},
+        "megabytes_a_second": {step: 1e-6 / beside[step] for step in ("first_copy", "copying", "writing")},
         "projected_speedup_with_saving": with_saving[0] / with_saving[1],
         "once_a_run_seconds": beside["novelty"] * (TRAIN_EVENTS + 2 * VAL_EVENTS),
         "sizing_seconds": beside["scan"] * (TRAIN_EVENTS + 2 * VAL_EVENTS),

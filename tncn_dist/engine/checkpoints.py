@@ -16,7 +16,7 @@ from torch import Tensor
 
 from tncn_dist.data.storage import Folder
 from tncn_dist.engine.evaluation import Evaluator
-from tncn_dist.engine.first_worker import FirstWorker
+from tncn_dist.engine.first_worker import FirstWorker, HostCopy
 from tncn_dist.engine.messages import Channel, Record, warning
 from tncn_dist.engine.position import Position
 from tncn_dist.engine.replica import Replica
@@ -39,6 +39,7 @@ class Checkpoints:
         self.replica, self.group, self.channel = replica, replica.group, channel
         self.first_worker, behind = FirstWorker(self.group, self.folder), replica.config.faults.write_behind
         self._behind = behind is True or (behind == "auto" and self.group.device.type == "cuda")
+        self._snapshot_copy = HostCopy()
         self.serial = 0
         self._passed_over = range(0)  #: Newer than the one that was restored: damaged, or of no more use.
         self._restored: TensorFile | None = None
@@ -93,10 +94,11 @@ class Checkpoints:
             self.channel.checkpointed(folder)
             self._emit(records)
 
-        self.first_worker.write(write, tensors, report, self._behind and at.between_epochs)
+        behind = HostCopy() if self._behind and at.between_epochs else None
+        self.first_worker.write(write, tensors, report, behind)
 
     def save_snapshot(self, folder: Folder, name: str) -> None:
-        self.first_worker.settle()  # so the host holds one copy at most
+        self.first_worker.settle()  # the copy on the host is needed again
         started, tensors, records = time.perf_counter(), self.replica.snapshot(), list[Record]()
         self.check_identical(tensors)
 
@@ -106,10 +108,9 @@ class Checkpoints:
                 {"event": "snapshot", "path": str(folder / name), "seconds": time.perf_counter() - started}
             )
 
-        # Only the run's end follows a snapshot for the model's folder.
-        self.first_worker.write(
-            write, tensors, partial(self._emit, records), self._behind and folder is self.folder
-        )
+        # A snapshot for the model's folder is the run's last, so there is nothing to go on with.
+        behind = self._snapshot_copy if self._behind and folder is self.folder else None
+        self.first_worker.write(write, tensors, partial(self._emit, records), behind)
 
     def load_snapshot(self, name: str) -> None:
         self.first_worker.settle()

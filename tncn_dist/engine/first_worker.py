@@ -15,9 +15,20 @@ from tncn_dist.runs.folder import writing_to
 Write = Callable[[Mapping[str, Tensor]], None]
 
 
-def on_host(tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    """A copy that later steps do not change, and that a thread can read without a call into CUDA."""
-    return {name: tensor.detach().to("cpu", copy=True) for name, tensor in tensors.items()}
+class HostCopy:
+    """Tensors that later steps do not change, and that a thread can read without a call into CUDA.
+
+    Its memory serves again for the next copy of the same tensors, since new pages cost more than copying.
+    """
+
+    def __init__(self) -> None:
+        self._held: dict[str, Tensor] = {}
+
+    def of(self, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        for name, tensor in tensors.items():
+            if name not in self._held:
+                self._held[name] = torch.empty(tensor.shape, dtype=tensor.dtype, device="cpu")
+        return {name: self._held[name].copy_(tensor.detach()) for name, tensor in tensors.items()}
 
 
 class FirstWorker:
@@ -46,20 +57,20 @@ class FirstWorker:
         raise (DataError if is_data else RunError)(bytes(message).decode())
 
     def write(
-        self, write: Write, tensors: Mapping[str, Tensor], then: Callable[[], None], behind: bool
+        self, write: Write, tensors: Mapping[str, Tensor], then: Callable[[], None], behind: HostCopy | None
     ) -> None:
         """Worker 0 writes the tensors, and all call `then` once they know that it has.
 
-        Writes end in the order of these calls, and none follows one that failed. With `behind`, this one
-        goes on in the background until `settle`.
+        Writes end in the order of these calls, and none follows one that failed. If `behind` is given, this
+        one goes on in the background, from that copy, which is then in use until `settle`.
         """
-        if not behind:
+        if behind is None:
             self.settle()
             self.do(partial(write, tensors))
             return then()
         self._afterwards.append(then)
         if self.group.rank == 0:
-            self._latest = self._thread.submit(_after, self._latest, write, on_host(tensors))
+            self._latest = self._thread.submit(_after, self._latest, write, behind.of(tensors))
 
     def settle(self) -> None:
         """Wait for the writes in the background, and raise their error on every worker."""

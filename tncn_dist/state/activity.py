@@ -91,12 +91,15 @@ class ActivityTable(Table):
         """Whether each of those events is its key's first. float32 [B]."""
         return (self.previous_times() == NEVER).float()
 
-    def _follow(self, batch: Batch, keys: Tensor, blank: int, marked: Tensor | None = None) -> None:
+    def _follow(
+        self, batch: Batch, keys: Tensor, blank: int, marked: Tensor | None = None, most: int | None = None
+    ) -> None:
         """Work out the activity of `keys` [B, entries an event] after each of their events.
 
         The second kind of count, if there is one, is of the events that are `marked` [B] with a 1.
+        `most` bounds the number of distinct keys.
         """
-        self._groups = groups = Groups(keys, blank, batch.fixed_shapes)
+        self._groups = groups = Groups(keys, blank, batch.fixed_shapes, most)
         if batch.cutoff is not None:
             groups.prepare_search()
         t, stored = take(batch.t, groups.event), self._stored_for_batch(groups.entry_keys)
@@ -140,7 +143,8 @@ class NodeActivity(ActivityTable):
 
     def open(self, batch: Batch, history: History) -> None:
         keys = torch.arange(2, device=batch.t.device).add(batch.ends, alpha=2).clamp_(max=2 * batch.blank)
-        self._follow(batch, keys, 2 * batch.blank, history.pairs.is_debut() if self.kinds > 1 else None)
+        debuts = history.pairs.is_debut() if self.kinds > 1 else None
+        self._follow(batch, keys, 2 * batch.blank, debuts, batch.most_touched and 2 * batch.most_touched)
 
     def commit(self, batch: Batch, rows: list[Tensor]) -> None:
         self._put(*self._final())

@@ -92,7 +92,7 @@ class Batch:
         self.blank, self.visibility, self.fixed_shapes = blank, visibility, fixed_shapes
         self.cutoff = visibility.cutoffs(t)
         self.ends = torch.stack([src, dst], 1)
-        self._most_touched = most_touched
+        self.most_touched = most_touched
         self._incidences: Incidences | None = None
 
     def __len__(self) -> int:
@@ -106,7 +106,7 @@ class Batch:
     @property
     def incidences(self) -> Incidences:
         if self._incidences is None:
-            self._incidences = Incidences(self.ends, self.blank, self.fixed_shapes, self._most_touched)
+            self._incidences = Incidences(self.ends, self.blank, self.fixed_shapes, self.most_touched)
             if self.cutoff is not None:
                 self._incidences.prepare_search()
         return self._incidences
