@@ -72,9 +72,10 @@ def test_with_many_it_embeds_its_share_of_the_touched_ones_and_its_own_negatives
     assert embedded[:share] == np.union1d(events.src, events.dst)[:share].tolist()
 
 
-def test_replayed_on_three_workers_it_gives_what_compact_steps_give_on_one(drifting):
-    compact, _, _ = two_epochs(Group(CPU), drifting, {})
-    outcomes = on_workers(3, two_epochs, drifting, CAPTURED)
+@pytest.mark.parametrize("settings", [{}, pytest.param({"model.name": "tncn-plus"}, marks=pytest.mark.slow)])
+def test_replayed_on_three_workers_it_gives_what_compact_steps_give_on_one(drifting, settings):
+    compact, _, _ = two_epochs(Group(CPU), drifting, settings)
+    outcomes = on_workers(3, two_epochs, drifting, settings | CAPTURED)
     for seen, forms, warned in outcomes:
         assert (forms["train"], warned) == ("captured", [])
         torch.testing.assert_close(seen, compact, rtol=1e-3, atol=1e-4)

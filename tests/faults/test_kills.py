@@ -34,7 +34,7 @@ STAGES = {
 }
 MODELS = {
     "tncn": {},
-    "plus": {"model.name": "tncn-plus"},
+    "plus": {"model.name": "tncn-plus", "faults.write_behind": True},
     "ap": {"eval.metric": "ap", "train.holdout": 0.1},
 }
 VICTIMS = ("worker-0", "driver", "worker-1", "worker-0")
