@@ -116,6 +116,7 @@ def sabotaged(group, shards, fault):
     """Only the last worker's capture is at fault."""
 
     def capture(step, group):
+        assert step.__self__.inputs["index"].tolist() == list(range(14)), "it must see the others' shares too"
         if group.rank < group.size - 1:
             return step
         if fault == "error":

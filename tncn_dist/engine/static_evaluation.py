@@ -46,8 +46,9 @@ class ScoringProgram:
             config.engine.eval_batches * USUAL_CANDIDATES // max(1 + uniform + stored, USUAL_CANDIDATES)
         )
         self.batches = max(min(affordable, -(-longest // size)), 1) if history.sees_open_batch else 1
-        most, splits = None, ("val", "test") if config.eval.test else ("val",)
+        most = None
         if self.batches > 1 and "memory" in history.tables:
+            splits = ("val", "test") if config.eval.test else ("val",)
             most = max(most_touched(training.shards, split, size) for split in splits)
         self.visibility = Visibility(config.protocol, size, memory_advances=True, most_in_block=most)
 

@@ -189,10 +189,11 @@ class StaticTrainer(Trainer):
         self.program = None
         if isinstance(optimizer, FlatAdam):
             fusable = self, ["draw", "embed", "judge"]
-            self.program = StaticProgram(self.static_step, self._state, fusable, group, forms)
+            self.program = StaticProgram(
+                self.static_step, self._state, fusable, group, forms, self.inputs.join
+            )
         self._rate = 0.0
-        # A step that meets no other worker, as while it is recorded, sees node 0 in their shares.
-        self.most_touched = most_touched and most_touched + 1
+        self.most_touched = most_touched
 
     @property
     def form(self) -> str:  # type: ignore[override]

@@ -26,6 +26,7 @@ class Groups:
     def __init__(self, keys: Tensor, blank: int, fixed_shapes: bool, most: int | None = None) -> None:
         """`keys` is [B, 1] or [B, 2], of which at `most` so many are distinct and not blank."""
         self.batch_size, each = keys.shape
+        assert each in (1, 2)
         self.blank = blank
         ordered, self.order = stable_sort(keys.view(-1))
         self.entry_keys, self.event = ordered, self.order if each == 1 else self.order >> 1

@@ -9,8 +9,9 @@ MANY_KEYS = 1024
 
 
 def stable_sort(keys: Tensor) -> tuple[Tensor, Tensor]:
-    """`keys.sort(stable=True)` for int64: the values along the last dimension, and where each stood."""
-    if keys.is_cpu and keys.numel() >= MANY_KEYS and not torch.compiler.is_compiling():
+    """`keys.sort(stable=True)`: the values along the last dimension, and where each stood."""
+    pays = keys.is_cpu and keys.dtype == torch.int64 and keys.numel() >= MANY_KEYS
+    if pays and not torch.compiler.is_compiling():
         return torch.ops.tncn.stable_sort(keys)
     return keys.sort(stable=True)
 
