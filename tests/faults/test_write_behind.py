@@ -3,15 +3,20 @@
 import errno
 import os
 import threading
+from concurrent.futures import Future
+from unittest import mock
 
 import pytest
 
 from tests.faults.support import Recorder, assert_same, checkpoints_of, job_of, train, train_on, undisturbed
 from tests.support import CPU, on_workers
 from tncn_dist.data.storage import Folder
+from tncn_dist.driver import ray_cluster
+from tncn_dist.driver.ray_mailbox import Outcome
 from tncn_dist.engine import loop
 from tncn_dist.engine.evaluation import Evaluator
 from tncn_dist.engine.group import Group
+from tncn_dist.engine.messages import STILL_SAVING
 from tncn_dist.engine.training import Trainer
 from tncn_dist.errors import RunError
 from tncn_dist.runs import tensor_file
@@ -38,10 +43,10 @@ def test_the_run_goes_on_during_a_write_and_the_files_are_the_same(shards, tmp_p
             overtaken.append(moved_on.wait(30))
         write(folder, name, *args)
 
-    def taking(checkpoints, *args):
+    def taking(checkpoints, *args, **options):
         checkpoints.first_worker.settle()
         moved_on.clear()
-        take(checkpoints, *args)
+        take(checkpoints, *args, **options)
 
     def announcing(step):
         return lambda *args: (step(*args), moved_on.set())[0]
@@ -82,20 +87,37 @@ def test_a_failed_write_reaches_all_workers_and_no_checkpoint_follows_it(shards,
 
 
 def test_a_run_that_fails_still_keeps_the_checkpoint_that_was_on_its_way(shards, tmp_path, monkeypatch):
-    write, step, failed = tensor_file.write, Trainer.step, threading.Event()
+    write, step, channel = tensor_file.write, Trainer.step, Recorder(STILL_SAVING)
 
     def held_back(folder, name, *args):
-        assert "validated" not in name or failed.wait(30)
+        assert "validated" not in name or channel.stop.wait(30)
         write(folder, name, *args)
 
     def failing(trainer, events, epoch, number):
         if epoch == 2:
-            threading.Timer(0.2, failed.set).start()
             raise RunError("a fault")
         return step(trainer, events, epoch, number)
 
     monkeypatch.setattr(tensor_file, "write", held_back)
     monkeypatch.setattr(Trainer, "step", failing)
     with pytest.raises(RunError, match="a fault"):
-        train_on(1, job_of(shards, tmp_path, BEHIND))
+        loop.train(job_of(shards, tmp_path, BEHIND), Group(CPU), channel)
     assert len(checkpoints_of(tmp_path)) == 1
+
+
+@pytest.mark.parametrize(("said", "polls"), [([], 1), ([STILL_SAVING], 4)])
+def test_the_driver_outwaits_worker_0_only_if_that_is_still_saving(said, polls, monkeypatch):
+    """Another worker has given the outcome. Worker 0 ends after the third poll."""
+    fit, answers = Future(), []
+
+    def collect(*args, **options):
+        answers.append(([] if answers else said, Outcome(error=RunError("a fault"))))
+        if len(answers) == 3:
+            fit.set_result(None)
+        return answers[-1]
+
+    monkeypatch.setattr(ray_cluster, "WIND_DOWN_SECONDS", -1)
+    monkeypatch.setattr(ray_cluster.ray, "get", collect)
+    with pytest.raises(RunError, match="a fault"):
+        ray_cluster._follow(fit, mock.Mock(), lambda record: None, mock.Mock(at_once=False), 60)
+    assert len(answers) == polls

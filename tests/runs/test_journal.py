@@ -47,11 +47,10 @@ def test_log_goes_on_after_a_line_that_was_cut_short(tmp_path, is_local):
     with pytest.raises(RunError), Journal(Folder.at(tmp_path / "run") if is_local else store) as journal:
         journal.write(note("second"))
         journal.write({"event": "epoch", "epoch": 1, "loss": 0.5, "val": {}})
-        journal.write({"event": "checkpoint"})
         assert scalars_of(tmp_path / "run") == {"epoch/loss": {1: 0.5}}
         raise RunError("the cause")
     messages = [record.get("message") for record in log_of(tmp_path / "run")]
-    assert messages == ["first", "second", None, None, "the cause"]
+    assert messages == ["first", "second", None, "the cause"]
     assert journal.local.exists() == is_local
 
 

@@ -33,7 +33,7 @@ from tncn_dist.driver import devices
 from tncn_dist.driver.ray_mailbox import Mailbox, Outcome
 from tncn_dist.driver.signals import Stop
 from tncn_dist.engine.group import Group, PeerError
-from tncn_dist.engine.messages import Listener, Record, Task, note, warning
+from tncn_dist.engine.messages import STILL_SAVING, Listener, Record, Task, note, warning
 from tncn_dist.engine.replica import tune_process
 from tncn_dist.engine.scheduling import calm_children
 from tncn_dist.errors import Interrupted, RunError, TncnError, UserError
@@ -41,6 +41,8 @@ from tncn_dist.runs.folder import CHECKPOINTS, Job, writing_to
 
 #: Allowance for Ray to start, or restart, the workers.
 START_SECONDS = 120.0
+#: Allowance for it to end them, once one has given the outcome.
+WIND_DOWN_SECONDS = 15.0
 #: Allowance for a cluster to place workers that it has room for.
 PLACE_SECONDS = 10.0
 #: With one of these set, the workers get it too, and all that they print goes to the job's log.
@@ -346,7 +348,7 @@ def _in_background(function: Callable[[], Any]) -> Future[Any]:
 
 
 def _follow(fit: Future[Any], mailbox: Any, listener: Listener, stop: Stop, patience: float) -> Any:
-    heard, starts = time.monotonic(), 0
+    heard, starts, concluded, grace = time.monotonic(), 0, math.inf, WIND_DOWN_SECONDS
     while True:
         if stop.at_once:
             raise Interrupted("without saving")
@@ -359,18 +361,20 @@ def _follow(fit: Future[Any], mailbox: Any, listener: Listener, stop: Stop, pati
             if record["event"] == "start" and starts > 1:
                 listener(warning("a worker died or hung, and Ray has restarted them all"))
             listener(record)
+        if STILL_SAVING in records:
+            grace = patience
         if outcome is not None:
-            with contextlib.suppress(TimeoutError):  # let Ray wind the workers down
-                fit.exception(timeout=15)
-            if outcome.error is not None:
-                raise outcome.error
-            return outcome.result
-        if ended:
+            concluded = min(concluded, time.monotonic())
+            if ended or time.monotonic() > concluded + grace:
+                if outcome.error is not None:
+                    raise outcome.error
+                return outcome.result
+        elif ended:
             what = "failed more often than faults.max_restarts allows" if starts else "could not start"
             raise RunError(f"the workers {what}; any checkpoint is intact: {last_line(fit.exception())}")
-        if stop.is_set() and not starts:
+        elif stop.is_set() and not starts:
             raise Interrupted("before the workers had started")
-        if time.monotonic() - heard > patience:
+        elif time.monotonic() - heard > patience:
             raise RunError(
                 f"the run has stood still for {patience:g} s: a node may be lost, with no other to take its "
                 "place. The last checkpoint is intact; continue with --resume, on fewer workers if need be"

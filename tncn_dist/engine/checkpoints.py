@@ -17,7 +17,7 @@ from torch import Tensor
 from tncn_dist.data.storage import Folder
 from tncn_dist.engine.evaluation import Evaluator
 from tncn_dist.engine.first_worker import FirstWorker, HostCopy
-from tncn_dist.engine.messages import Channel, Record, warning
+from tncn_dist.engine.messages import STILL_SAVING, Channel, Record, warning
 from tncn_dist.engine.position import Position
 from tncn_dist.engine.replica import Replica
 from tncn_dist.errors import DataError, RunError
@@ -97,7 +97,7 @@ class Checkpoints:
         behind = HostCopy() if self._behind and at.between_epochs else None
         self.first_worker.write(write, tensors, report, behind)
 
-    def save_snapshot(self, folder: Folder, name: str) -> None:
+    def save_snapshot(self, folder: Folder, name: str, wait: bool = False) -> None:
         self.first_worker.settle()  # the copy on the host is needed again
         started, tensors, records = time.perf_counter(), self.replica.snapshot(), list[Record]()
         self.check_identical(tensors)
@@ -108,8 +108,7 @@ class Checkpoints:
                 {"event": "snapshot", "path": str(folder / name), "seconds": time.perf_counter() - started}
             )
 
-        # A snapshot for the model's folder is the run's last, so there is nothing to go on with.
-        behind = self._snapshot_copy if self._behind and folder is self.folder else None
+        behind = self._snapshot_copy if self._behind and not wait else None
         self.first_worker.write(write, tensors, partial(self._emit, records), behind)
 
     def load_snapshot(self, name: str) -> None:
@@ -119,6 +118,8 @@ class Checkpoints:
         file.read_into(self.replica.snapshot())
 
     def close(self) -> None:
+        if self.first_worker.is_writing:
+            self.channel.emit(STILL_SAVING)
         self.first_worker.close()
 
     def check_identical(self, tensors: dict[str, Tensor]) -> None:

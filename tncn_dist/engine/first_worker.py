@@ -18,7 +18,7 @@ Write = Callable[[Mapping[str, Tensor]], None]
 class HostCopy:
     """Tensors that later steps do not change, and that a thread can read without a call into CUDA.
 
-    Its memory serves again for the next copy of the same tensors, since new pages cost more than copying.
+    Its memory serves again for the next copy of the same names, since new pages cost more than copying.
     """
 
     def __init__(self) -> None:
@@ -26,7 +26,7 @@ class HostCopy:
 
     def of(self, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
         for name, tensor in tensors.items():
-            if name not in self._held:
+            if name not in self._held or self._held[name].shape != tensor.shape:
                 self._held[name] = torch.empty(tensor.shape, dtype=tensor.dtype, device="cpu")
         return {name: self._held[name].copy_(tensor.detach()) for name, tensor in tensors.items()}
 
@@ -39,6 +39,10 @@ class FirstWorker:
         self._thread = ThreadPoolExecutor(1, thread_name_prefix="saving")
         self._latest: Future[None] | None = None
         self._afterwards: list[Callable[[], None]] = []
+
+    @property
+    def is_writing(self) -> bool:
+        return self._latest is not None and not self._latest.done()
 
     def do(self, action: Callable[[], int | None]) -> int:
         """Worker 0 acts, and all get its number or its error, so that none is left waiting."""

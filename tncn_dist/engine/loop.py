@@ -80,7 +80,7 @@ def _train(job: Job, replica: Replica, checkpoints: Checkpoints, channel: Channe
     elif manifest.split("test"):  # prediction still starts from the end of the stream
         unscored_pass(monitor)
 
-    checkpoints.save_snapshot(run / MODEL, FINAL)
+    checkpoints.save_snapshot(run / MODEL, FINAL, wait=True)
     summary = results.summarise(job, replica, at, test)
     if replica.group.rank == 0:
         results.store(run, replica, checkpoints.folder.file(snapshot_name(at.best_epoch, "trained")), summary)

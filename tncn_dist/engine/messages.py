@@ -21,6 +21,10 @@ def warning(message: str) -> Record:
     return {"event": "warning", "message": message}
 
 
+#: Worker 0 says this if the run ends during a write. Whatever started it should then let it finish.
+STILL_SAVING = note("waiting for a checkpoint that is still being written")
+
+
 class Channel(Protocol):
     def emit(self, record: Record) -> None:
         """Pass on a line of the run's log. Only worker 0 is heard."""

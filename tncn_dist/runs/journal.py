@@ -24,8 +24,8 @@ FLUSH_SECONDS = 30.0
 
 
 class Journal:
-    """An object store cannot append, so there the files grow locally and are copied at each checkpoint.
-    A copy that fails is a warning, and the next one makes up for it.
+    """An object store cannot append, so there the files grow locally and are copied at each epoch and
+    checkpoint. A copy that fails is a warning, and the next one makes up for it.
 
     All writes happen in the caller's thread. `SummaryWriter` has a thread of its own, which dies on a full
     disk and leaves the caller waiting for its queue.
@@ -63,7 +63,7 @@ class Journal:
 
     def write(self, record: dict[str, Any]) -> None:
         self._append(record)
-        is_copied = record["event"] in ("checkpoint", "finish", "stop") and not self.run.is_local
+        is_copied = record["event"] in ("epoch", "checkpoint", "finish", "stop") and not self.run.is_local
         if self.board is not None:
             with self._dispensable(BOARD, is_proof=is_copied):
                 self._plot(self.board, record)
