@@ -26,6 +26,8 @@ from tncn_dist.engine.replica import Replica
 from tncn_dist.state.batch import Visibility
 
 FIXED = {"engine.shapes": "fixed", "train.batch_size": 41}
+#: One evaluation batch a step, since pairs that come together may take each other's slots.
+PLUS = {"model.name": "tncn-plus", "engine.eval_batches": 1}
 
 
 @pytest.fixture(scope="module")
@@ -72,7 +74,7 @@ def test_with_many_it_embeds_its_share_of_the_touched_ones_and_its_own_negatives
     assert embedded[:share] == np.union1d(events.src, events.dst)[:share].tolist()
 
 
-@pytest.mark.parametrize("settings", [{}, pytest.param({"model.name": "tncn-plus"}, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("settings", [{}, pytest.param(PLUS, marks=pytest.mark.slow)])
 def test_replayed_on_three_workers_it_gives_what_compact_steps_give_on_one(drifting, settings):
     compact, _, _ = two_epochs(Group(CPU), drifting, settings)
     outcomes = on_workers(3, two_epochs, drifting, settings | CAPTURED)
