@@ -102,6 +102,9 @@ def test_a_lasting_fault_is_named_and_the_run_resumes(
     store, data, shards, tmp_path, capsys, kind, requests, cause
 ):
     out = store.uri(tmp_path.name)
+    if "validated" in requests:  # only a run that has stopped reads its last epoch's snapshot
+        with store.failing("403", "(PUT|POST) .*results.json"), pytest.raises(TncnError):
+            train(data, out)
     with store.failing(kind, requests), pytest.raises(TncnError, match=cause) as raised:
         train(data, out)
     assert_same(train(None, out), undisturbed(1, shards, SHORT))
