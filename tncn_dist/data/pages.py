@@ -76,16 +76,10 @@ def _plain(
     values: np.ndarray = np.empty(len(wanted), dtype)
     codec = pa.Codec("lz4_raw")
     for page in pages:
-        body, count = (
-            codec.decompress(content.slice(page.body.start, len(page.body)), page.size),
-            len(page.values),
-        )
+        body = codec.decompress(content.slice(page.body.start, len(page.body)), page.size)
+        first, count = page.values.start, len(page.values)
         held = np.frombuffer(body, stored, count, body.size - count * stored.itemsize)
-        first, low, high = (
-            page.values.start,
-            max(page.values.start, wanted.start),
-            min(page.values.stop, wanted.stop),
-        )
+        low, high = max(first, wanted.start), min(first + count, wanted.stop)
         values[low - wanted.start : high - wanted.start] = held[low - first : high - first]
     return values
 
