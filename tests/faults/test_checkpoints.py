@@ -1,5 +1,6 @@
 """When checkpoints are written, which are kept, and which state the test starts from."""
 
+import pytest
 import torch
 
 from tests.faults.support import (
@@ -12,10 +13,11 @@ from tests.faults.support import (
     undisturbed,
 )
 from tests.support import CPU
+from tncn_dist.data.storage import Folder
 from tncn_dist.engine import loop
 from tncn_dist.engine.evaluation import Evaluator
 from tncn_dist.engine.group import Group
-from tncn_dist.runs.tensor_file import prefixed
+from tncn_dist.runs.tensor_file import TensorFile, prefixed
 
 
 def test_minutes_give_checkpoints_inside_an_epoch(shards, tmp_path):
@@ -85,3 +87,28 @@ def test_test_starts_from_the_state_of_the_best_epoch(shards, tmp_path, monkeypa
     assert (results["best_epoch"], len(results["epochs"]), results["val"]["mrr"]) == (2, 4, 0.9)
     torch.testing.assert_close(tested[0], validated[1], rtol=0, atol=0)
     assert not torch.equal(*(validated[i]["history.memory.vectors"] for i in (1, 3)))
+
+
+@pytest.mark.parametrize("stops", [False, True])
+def test_the_next_link_head_does_not_go_back_to_the_best_epoch(shards, tmp_path, monkeypatch, stops):
+    scores, weights, result = iter([0.9, 0.1, 0]), [], Evaluator.result
+
+    def scripted(self, sums):
+        weights.append({name: x.clone() for name, x in prefixed(model=self.model.state_dict()).items()})
+        return result(self, sums) | {"mrr": next(scores)}
+
+    monkeypatch.setattr(Evaluator, "result", scripted)
+    job = job_of(shards, tmp_path, {"model.name": "tncn-plus"})
+    if stops:
+        train_until(job, 3, "test")
+    assert train_on(1, job)["best_epoch"] == 1
+    best, last, _ = weights
+    assert not any(best[name].equal(last[name]) for name in ("model.next_link.out", "model.head.out.weight"))
+    expected = {name: last[name] if "next_link" in name else best[name] for name in best}
+    for name in ("trained.tensors", "final.tensors"):
+        stored = {key: torch.empty_like(tensor) for key, tensor in expected.items()}
+        TensorFile(Folder.at(tmp_path / "model"), name).read_into(stored)
+        torch.testing.assert_close(stored, expected, rtol=0, atol=0)
+    early = TensorFile(Folder.at(tmp_path / "checkpoints"), "epoch-0001-trained.tensors").entries
+    mixed = TensorFile(Folder.at(tmp_path / "model"), "trained.tensors").entries
+    assert {key for key in early if early[key] != mixed[key]} == {key for key in best if "next_link" in key}

@@ -112,10 +112,12 @@ class Checkpoints:
         self.first_worker.write(write, tensors, partial(self._emit, records), behind)
 
     def load_snapshot(self, name: str) -> None:
+        """Go back to an epoch. Weights that validation says nothing about keep all of their training."""
         self.first_worker.settle()
         file = TensorFile(self.folder, name)
         fit_pair_table(self.replica.history, file)
-        file.read_into(self.replica.snapshot())
+        kept = self.replica.unvalidated()
+        file.read_into({key: tensor for key, tensor in self.replica.snapshot().items() if key not in kept})
 
     def close(self) -> None:
         if self.first_worker.is_writing:

@@ -82,8 +82,13 @@ def _train(job: Job, replica: Replica, checkpoints: Checkpoints, channel: Channe
 
     checkpoints.save_snapshot(run / MODEL, FINAL, wait=True)
     summary = results.summarise(job, replica, at, test)
+    trained = snapshot_name(at.best_epoch, "trained")
+    is_mixed = bool(replica.unvalidated()) and at.best_epoch < len(at.epochs)
+    if is_mixed:  # no stored snapshot has the best epoch's weights beside the last one's head
+        checkpoints.load_snapshot(trained)
+        checkpoints.save_snapshot(run / MODEL, TRAINED, wait=True)
     if replica.group.rank == 0:
-        results.store(run, replica, checkpoints.folder.file(snapshot_name(at.best_epoch, "trained")), summary)
+        results.store(run, replica, None if is_mixed else checkpoints.folder.file(trained), summary)
     return summary
 
 

@@ -21,6 +21,7 @@ from tncn_dist.engine.program import Forms
 from tncn_dist.engine.static_evaluation import ScoringProgram, StaticEvaluator
 from tncn_dist.engine.training import StaticTrainer, Trainer
 from tncn_dist.model.build import build_model
+from tncn_dist.model.plus import TNCNPlus
 from tncn_dist.model.protocol import LinkModel
 from tncn_dist.runs.tensor_file import prefixed
 from tncn_dist.state.history import History
@@ -132,6 +133,11 @@ class Replica:
     def snapshot(self) -> dict[str, Tensor]:
         """What scoring needs, as live tensors: reading a file into them restores it."""
         return prefixed(model=self.model.state_dict(), history=self.history.state_dict())
+
+    def unvalidated(self) -> set[str]:
+        """The names in `snapshot` of the next-link head, on which no validation score depends."""
+        head = self.model.next_link if isinstance(self.model, TNCNPlus) else None
+        return set() if head is None else set(head.state_dict(prefix="model.next_link."))
 
     def step_forms(self) -> dict[str, str | None]:
         """How steps ran: `compact`, or static and `eager`, `captured`, `fused` or `captured and fused`."""

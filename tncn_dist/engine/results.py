@@ -60,15 +60,16 @@ def summarise(job: Job, replica: Replica, at: Position, test: dict[str, Any] | N
     }
 
 
-def store(run: Folder, replica: Replica, best_trained: str, summary: dict[str, Any]) -> None:
-    """`results.json` comes last: a run that has it is complete."""
+def store(run: Folder, replica: Replica, best_trained: str | None, summary: dict[str, Any]) -> None:
+    """`results.json` comes last: a run that has it is complete. `best_trained` is copied, if it is given."""
     model = run / MODEL
     with writing_to(run):
-        with (
-            run.filesystem.open_input_file(best_trained) as source,
-            model.writing(TRAINED, large=True) as file,
-        ):
-            shutil.copyfileobj(source, file, 1 << 24)
+        if best_trained is not None:
+            with (
+                run.filesystem.open_input_file(best_trained) as source,
+                model.writing(TRAINED, large=True) as file,
+            ):
+                shutil.copyfileobj(source, file, 1 << 24)
         with model.writing(NODES) as file:
             pq.write_table(replica.shards.nodes(), file, write_page_checksum=True)
         pairs.write(model, pairs.of_stream(replica.shards))
