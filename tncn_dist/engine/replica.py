@@ -21,7 +21,6 @@ from tncn_dist.engine.program import Forms
 from tncn_dist.engine.static_evaluation import ScoringProgram, StaticEvaluator
 from tncn_dist.engine.training import StaticTrainer, Trainer
 from tncn_dist.model.build import build_model
-from tncn_dist.model.plus import TNCNPlus
 from tncn_dist.model.protocol import LinkModel
 from tncn_dist.runs.tensor_file import prefixed
 from tncn_dist.state.history import History
@@ -135,9 +134,8 @@ class Replica:
         return prefixed(model=self.model.state_dict(), history=self.history.state_dict())
 
     def unvalidated(self) -> set[str]:
-        """The names in `snapshot` of the next-link head, on which no validation score depends."""
-        head = self.model.next_link if isinstance(self.model, TNCNPlus) else None
-        return set() if head is None else set(head.state_dict(prefix="model.next_link."))
+        """The names in `snapshot` of the weights on which no validation score depends."""
+        return {f"model.{name}" for name in self.model.unvalidated_weights()}
 
     def step_forms(self) -> dict[str, str | None]:
         """How steps ran: `compact`, or static and `eager`, `captured`, `fused` or `captured and fused`."""

@@ -37,6 +37,9 @@ class TNCNPlus(TNCN):
             return None
         return next_link_loss(self.next_link, self.info, history, batch, rows, noise)
 
+    def unvalidated_weights(self) -> set[str]:
+        return set() if self.next_link is None else set(self.next_link.state_dict(prefix="next_link."))
+
     def score_next(self, history: History, src: Tensor, candidates: Tensor) -> Tensor:
         if self.next_link is None:
             return super().score_next(history, src, candidates)

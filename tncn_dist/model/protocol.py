@@ -64,6 +64,10 @@ class LinkModel(nn.Module):
         """A further loss, summed over the real events among `rows` of the open batch."""
         return None
 
+    def unvalidated_weights(self) -> set[str]:
+        """Names in `state_dict` that `forward` never reads. A finished run has the last epoch's."""
+        return set()
+
     def finish_epoch(self, history: History) -> None:
         """Called after an epoch's last training step, before its validation."""
 
