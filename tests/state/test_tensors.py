@@ -13,7 +13,8 @@ def test_put_writes_the_bits_that_indexing_writes(shape, dtype, monkeypatch):
     words = torch.randint(-(2**31), 2**31, (40, 120), generator=generator, dtype=torch.int32)  # NaNs too
     width, index = torch.Size(shape).numel(), torch.randperm(50, generator=generator)[:40]
     strided, shifted = words.view(dtype)[:, 1 : 1 + width], words.view(dtype).view(-1)[1 : 1 + 40 * width]
-    for rows in (strided.view(40, *shape), shifted.view(40, *shape)):
+    aligned, spaced = words.view(dtype)[:, 4 : 4 + width], words.view(dtype)[:, : 2 * width : 2]
+    for rows in (part.view(40, *shape) for part in (strided, shifted, aligned, spaced)):
         found, expected = torch.zeros(2, 50, *shape, dtype=dtype)
         tensors.put(found, index, rows)
         expected[index] = rows

@@ -158,8 +158,8 @@ class Group:
         widths = [math.prod(share.shape[1:]) * share.itemsize // 4 for share in shares]
         if self.size == 1 or not any(widths):
             return lambda: [s if self.size == 1 else s.new_empty(count, *s.shape[1:]) for s in shares]
-        # Each table starts at an even word, so that one of 64-bit values can be read where it lies.
-        starts = [0, *itertools.accumulate(width + width % 2 for width in widths)]
+        # Each table starts at a multiple of 16 bytes, so that it can be read where it lies, in wide items.
+        starts = [0, *itertools.accumulate(width + -width % 4 for width in widths)]
         each = -(-count // self.size)
         mine = torch.zeros(each, starts[-1], dtype=torch.int32, device=self.device)
         everyone = mine.new_empty(self.size * each, starts[-1])

@@ -20,8 +20,9 @@ def take(table: Tensor, index: Tensor) -> Tensor:
 def put(table: Tensor, index: Tensor, rows: Tensor) -> None:
     """`table[index] = rows`. A CPU copies item by item, so many rows go in the widest items that fit."""
     if table.is_cpu and rows.numel() > MANY_ITEMS:
-        table, rows = table.view(table.shape[0], -1), rows.contiguous().view(rows.shape[0], -1)
-        if not any(size * rows.itemsize % 16 for size in (rows.shape[1], rows.storage_offset())):
+        table, rows = table.view(table.shape[0], -1), rows.reshape(rows.shape[0], -1)
+        sizes = rows.shape[1], rows.stride(0), rows.storage_offset()
+        if rows.stride(1) == 1 and not any(size * rows.itemsize % 16 for size in sizes):
             table, rows = table.view(torch.complex128), rows.view(torch.complex128)
     table.index_copy_(0, index, rows)
 
