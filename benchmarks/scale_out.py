@@ -34,7 +34,7 @@ from tncn_dist.config.fields import Config
 from tncn_dist.config.loading import CONFIGS, load_config
 from tncn_dist.data.events import Events
 from tncn_dist.data.shards import Shards
-from tncn_dist.data.splits import most_touched
+from tncn_dist.data.splits import touched_counts
 from tncn_dist.data.storage import Folder
 from tncn_dist.engine import loop
 from tncn_dist.engine.evaluation import Evaluator
@@ -42,6 +42,7 @@ from tncn_dist.engine.first_worker import HostCopy
 from tncn_dist.engine.group import Group
 from tncn_dist.engine.messages import DirectChannel
 from tncn_dist.engine.monitor import Monitor
+from tncn_dist.engine.packing import Packing
 from tncn_dist.engine.position import Position
 from tncn_dist.engine.replica import Replica, tune_process
 from tncn_dist.engine.static_evaluation import ScoringProgram
@@ -153,11 +154,10 @@ def _from_same_state(replica: Replica, step: Callable[[], object]) -> float:
 
 def fixed_over_compact(data: str, model: str, rounds: int) -> dict[str, float]:
     """The forward and backward passes at batch 200, from all over the training split: time and arithmetic."""
-    replica = Replica(data, load_config([], {"model.name": model}), Group(CPU))
+    replica = Replica(data, load_config([], {"model.name": model, "engine.shapes": "fixed"}), Group(CPU))
     trainer, history = replica.trainer, replica.history
-    assert trainer is not None
-    weights = list(replica.model.parameters())
-    most = most_touched(replica.shards, "train", 200)
+    assert isinstance(trainer, StaticTrainer)
+    weights, most = list(replica.model.parameters()), trainer.most_touched
 
     def passes(events: Events, fixed_shapes: bool) -> tuple[float, int]:
         given, salts = history.batch_of(events), Salts.of(0, 1, events)
@@ -196,7 +196,7 @@ def projected(
         replica = Replica(shards, recipe(model), group)
     trainer, scoring = replica.trainer, replica.scoring
     assert isinstance(trainer, StaticTrainer) and scoring is not None
-    trainer.most_touched = round(2 * trainer.inputs.size * distinct)
+    trainer.most_touched, trainer.packing = round(2 * trainer.inputs.size * distinct), None
     scoring.visibility = scoring.visibility._replace(most_in_block=None)
     found: dict[str, Any] = {}
     programs: dict[str, StaticTrainer | ScoringProgram] = {"train": trainer, "val": scoring}
@@ -249,14 +249,17 @@ def beside_the_steps(data: str, model: str, rounds: int) -> dict[str, float]:
             seconds.append((copied - started, time.perf_counter() - copied))
     copying, writing = np.median(seconds, 0) / SAVED_BYTES
     novelty = cpu_seconds(lambda: replica.training.familiar) / replica.shards.manifest.num_events
-    with mock.patch.object(type(replica.shards.manifest), "split", lambda self, _: range(self.num_events)):
-        scan = cpu_seconds(partial(most_touched, replica.shards, "train", HOST_BATCH))
+    shards, config, group = replica.shards, replica.config, Group(CPU, 0, WORKERS)
+    touched = partial(touched_counts, shards, "train", config.train.batch_size)
+    scan = cpu_seconds(touched)
+    packing = cpu_seconds(partial(Packing.for_run, shards, config, replica.history, group, touched()))
     return {
         "first_copy": first_copy,
         "copying": copying,
         "writing": writing,
         "novelty": novelty,
-        "scan": scan / replica.shards.manifest.num_events,
+        "scan": scan / shards.manifest.train_end,
+        "packing": packing / shards.manifest.train_end,
     }
 
 
@@ -284,7 +287,7 @@ def measure(data: str, model: str, rounds: int) -> dict[str, Any]:
         "megabytes_a_second": {step: 1e-6 / beside[step] for step in ("first_copy", "copying", "writing")},
         "projected_speedup_with_saving": with_saving[0] / with_saving[1],
         "once_a_run_seconds": beside["novelty"] * (TRAIN_EVENTS + 2 * VAL_EVENTS),
-        "sizing_seconds": beside["scan"] * (TRAIN_EVENTS + 2 * VAL_EVENTS),
+        "sizing_seconds": beside["scan"] * (TRAIN_EVENTS + 2 * VAL_EVENTS) + beside["packing"] * TRAIN_EVENTS,
         "with_repeats": {
             "projected_epoch_seconds": repeats[WORKERS],
             "projected_speedup": repeats[1] / repeats[WORKERS],

@@ -10,19 +10,24 @@ import numpy as np
 from tncn_dist.data.events import Events, Share
 from tncn_dist.data.shards import Shards
 
-SCAN = 1 << 20
+SCAN, CACHED_EVENTS = 1 << 20, 1 << 16
 HOLDOUT_SEED = 2020  # the same nodes for every run, whatever its seed
 
 
-def most_touched(shards: Shards, split: str, batch_size: int) -> int:
-    """The most distinct nodes that any batch of the split has."""
-    most = 0
-    for ends in shards.ends(shards.manifest.split(split), max(2**16 // batch_size, 1) * batch_size):
+def whole_batches(shards: Shards, split: str, batch_size: int) -> Iterator[np.ndarray]:
+    """The split's end points, [n, 2], as many batches at a time as a CPU's cache holds."""
+    return shards.ends(shards.manifest.split(split), max(CACHED_EVENTS // batch_size, 1) * batch_size)
+
+
+def touched_counts(shards: Shards, split: str, batch_size: int) -> np.ndarray:
+    """How many distinct nodes each batch of the split has."""
+    counts = [np.zeros(0, np.int64)]
+    for ends in whole_batches(shards, split, batch_size):
         size = min(batch_size, len(ends))
         rows = np.pad(ends.reshape(-1), (0, -len(ends) % size * 2), "edge").reshape(-1, 2 * size)
         rows.sort()
-        most = max(most, 1 + int((rows[:, 1:] != rows[:, :-1]).sum(1).max()))
-    return most
+        counts.append(1 + (rows[:, 1:] != rows[:, :-1]).sum(1))
+    return np.concatenate(counts)
 
 
 class TrainingSplit:
@@ -34,19 +39,21 @@ class TrainingSplit:
         self.held_out = self._draw_held_out(holdout) if holdout else None
         self._ahead: Future[np.ndarray] | None = None
 
+    @property
+    def trained(self) -> range:
+        return self.manifest.split("train")
+
     def batches(self, batch_size: int, skip: int = 0) -> Iterator[Events]:
         """Batches are cut before held-out events are dropped, so one may be short or empty."""
         held = self.held_out
-        for events in self.shards.events(self.manifest.split("train")[skip * batch_size :], batch_size):
+        for events in self.shards.events(self.trained[skip * batch_size :], batch_size):
             yield events if held is None else events[~(held[events.src] | held[events.dst])]
 
     def shares(self, batch_size: int, skip: int, reader: int, readers: int) -> Iterator[Events | Share]:
         """The same, divided as in `Shards.shares`, unless each reader needs all nodes to drop events."""
         if self.held_out is not None:
             return self.batches(batch_size, skip)
-        return self.shards.shares(
-            self.manifest.split("train")[skip * batch_size :], batch_size, reader, readers
-        )
+        return self.shards.shares(self.trained[skip * batch_size :], batch_size, reader, readers)
 
     def look_ahead(self) -> None:
         """Work out `familiar` in the background, for a host that has time while its GPU trains."""
@@ -67,13 +74,19 @@ class TrainingSplit:
 
     def _find_familiar(self) -> np.ndarray:
         num_nodes = self.manifest.num_nodes
-        keys = np.concatenate([e.src * num_nodes + e.dst for e in self.shards.events(self.evaluated, SCAN)])
+
+        def keys_of(ends: np.ndarray) -> np.ndarray:
+            return ends[:, 0].astype(np.int64) * num_nodes + ends[:, 1]
+
+        keys = np.concatenate([keys_of(ends) for ends in self.shards.ends(self.evaluated, SCAN)])
         order = np.argsort(keys)
         keys = keys[order]
         nodes, first_of_pair = np.zeros(num_nodes, bool), np.zeros(len(keys), bool)
-        for events in self.batches(SCAN):
-            nodes[events.src] = nodes[events.dst] = True
-            trained = np.sort(events.src * num_nodes + events.dst)
+        for ends in self.shards.ends(self.trained, SCAN):
+            if self.held_out is not None:
+                ends = ends[~self.held_out[ends].any(1)]
+            nodes[ends] = True
+            trained = np.sort(keys_of(ends))
             found = np.searchsorted(keys, trained).clip(max=len(keys) - 1)
             first_of_pair[found[keys[found] == trained]] = True
         familiar = np.empty((len(keys), 2), bool)

@@ -12,6 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from tncn_dist.engine.group import Group
+from tncn_dist.engine.packing import Packing
 from tncn_dist.state.batch import Batch, Query
 from tncn_dist.state.tensors import positions, take
 
@@ -20,7 +21,11 @@ MOST_LEFT = 0.8
 
 
 def embedded_once(
-    embed: Callable[[Tensor], Tensor], batch: Batch, query: Query, group: Group
+    embed: Callable[[Tensor], Tensor],
+    batch: Batch,
+    query: Query,
+    group: Group,
+    packing: Packing | None = None,
 ) -> Tensor | None:
     """The embeddings of each source and its candidates, [b * (1 + C), width], or None if no list is short.
 
@@ -32,21 +37,38 @@ def embedded_once(
     everyone, with_touched = batch.blank + 1, batch.touched.shape[0] + len(batch) * (width - 1)
     if min(everyone, with_touched) > MOST_LEFT * len(batch) * (1 + width):
         return None
-    if everyone <= with_touched:
-        shared, negatives = torch.arange(everyone, device=ends.device), ends[:, :0]
-    else:
-        shared, negatives = batch.touched, ends[:, 2:]
-    each = -(-shared.shape[0] // group.size)
-    padded = F.pad(shared, (0, each * group.size - shared.shape[0]), value=batch.blank)
-    rows = embed(torch.cat([padded[group.share(padded.shape[0])], negatives.flatten()]))
-    if group.size > 1:
-        share, own = rows.split([each, negatives.numel()])
-        rows = torch.cat([_Gathered.apply(share, group), own])
     if everyone > with_touched:
-        # Padding counts for nothing, so it may take any row.
-        found = torch.searchsorted(padded, ends[:, :2].contiguous()).clamp_(max=padded.shape[0] - 1)
-        ends = torch.cat([found, positions(negatives.flatten()).view_as(negatives) + padded.shape[0]], 1)
-    return take(rows, ends.view(-1))
+        return _from_touched(embed, batch, ends, group, packing)
+    nodes = _padded(torch.arange(everyone, device=ends.device), group, batch.blank)
+    rows = embed(nodes[group.share(nodes.shape[0])])
+    return take(rows if group.size == 1 else _Gathered.apply(rows, group), ends.view(-1))
+
+
+def _from_touched(
+    embed: Callable[[Tensor], Tensor], batch: Batch, ends: Tensor, group: Group, packing: Packing | None
+) -> Tensor:
+    """A worker embeds its share of the touched nodes, and its own negatives."""
+    touched, negatives = _padded(batch.touched, group, batch.blank), ends[:, 2:]
+    share = touched[group.rank :: group.size]  # dealt in turn, so that each has as many blanks at its end
+    each = share.shape[0]
+    if packing is None:
+        nodes = torch.cat([share, negatives.flatten()])
+        place = positions(nodes)
+    else:
+        nodes, place = packing.pack(share, negatives.masked_fill(ends[:, :1] == batch.blank, batch.blank))
+    rows = embed(nodes)
+    # Padding counts for nothing, so it may take any row.
+    found = torch.searchsorted(touched, ends[:, :2].contiguous()).clamp_(max=touched.shape[0] - 1)
+    if group.size > 1:
+        found = (found // group.size + rows.shape[0]).add_(found % group.size, alpha=each)
+        rows = torch.cat([rows, _Gathered.apply(rows[:each], group)])
+    return take(rows, torch.cat([found, place[each:].view_as(negatives)], 1).view(-1))
+
+
+def _padded(nodes: Tensor, group: Group, blank: int) -> Tensor:
+    """So that all workers have equal shares."""
+    missing = -nodes.shape[0] % group.size
+    return F.pad(nodes, (0, missing), value=blank) if missing else nodes
 
 
 class _Gathered(torch.autograd.Function):

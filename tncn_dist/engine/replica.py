@@ -13,7 +13,7 @@ from tncn_dist.config.fields import RULES, Config
 from tncn_dist.config.loading import deepspeed_settings, with_settings
 from tncn_dist.data.events import Events, Share
 from tncn_dist.data.shards import Shards
-from tncn_dist.data.splits import TrainingSplit, most_touched
+from tncn_dist.data.splits import TrainingSplit
 from tncn_dist.engine.evaluation import Evaluator
 from tncn_dist.engine.group import Group
 from tncn_dist.engine.optimizer import FlatAdam, Optimizer, betas
@@ -66,11 +66,9 @@ def new_trainer(
     forms: Forms,
     shards: Shards | None = None,
 ) -> Trainer:
-    """With the `shards` that it will train on, a static step is only as wide as their widest batch."""
     optimizer = new_optimizer(config, model, group)
     if static_phases(config, model, group.device)[0]:
-        most = None if shards is None else most_touched(shards, "train", config.train.batch_size)
-        return StaticTrainer(config, model, history, optimizer, group, forms, most)
+        return StaticTrainer(config, model, history, optimizer, group, forms, shards)
     return Trainer(config, model, history, optimizer, group)
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from tncn_dist.config.fields import Config
 from tncn_dist.data.events import Events
 from tncn_dist.data.shards import padded
-from tncn_dist.data.splits import TrainingSplit, most_touched
+from tncn_dist.data.splits import TrainingSplit, touched_counts
 from tncn_dist.engine.evaluation import GROUPS, Evaluator, Outcome, rank_events, uniform_count
 from tncn_dist.engine.exchange import start_commit
 from tncn_dist.engine.group import Group
@@ -49,7 +49,7 @@ class ScoringProgram:
         most = None
         if self.batches > 1 and "memory" in history.tables:
             splits = ("val", "test") if config.eval.test else ("val",)
-            most = max(most_touched(training.shards, split, size) for split in splits)
+            most = max(int(touched_counts(training.shards, split, size).max(initial=0)) for split in splits)
         self.visibility = Visibility(config.protocol, size, memory_advances=True, most_in_block=most)
 
         self.mine = group.share(self.batches * size)

@@ -9,6 +9,8 @@ from torch import Tensor
 
 from tncn_dist.config.fields import Config
 from tncn_dist.data.events import Events, Share
+from tncn_dist.data.shards import Shards
+from tncn_dist.data.splits import touched_counts
 from tncn_dist.engine.embedding import embedded_once
 from tncn_dist.engine.exchange import start_commit
 from tncn_dist.engine.group import Group
@@ -16,6 +18,7 @@ from tncn_dist.engine.inputs import Inputs
 from tncn_dist.engine.loss import log_weights, summed_loss
 from tncn_dist.engine.negatives import random_sources, uniform_negatives, with_positive
 from tncn_dist.engine.optimizer import FlatAdam, Optimizer, learning_rate
+from tncn_dist.engine.packing import Packing
 from tncn_dist.engine.program import Forms, StaticProgram
 from tncn_dist.model.protocol import EmbedsNodes, LinkModel
 from tncn_dist.runs.tensor_file import prefixed
@@ -70,6 +73,7 @@ class Trainer:
     """Takes compact steps, whose shapes follow the batch. `StaticTrainer` runs this code in fixed ones."""
 
     form = "compact"
+    packing: Packing | None = None
 
     def __init__(
         self, config: Config, model: LinkModel, history: History, optimizer: Optimizer, group: Group
@@ -106,10 +110,15 @@ class Trainer:
         if mine.start == mine.stop:  # an idle worker still needs a gradient, of zeros, for every weight
             return self.loss(batch, slice(0, 1), salts) * 0
         contest, embeddings = self.draw(batch, mine, salts), None
-        is_by_node = batch.cutoff is None and not self.config.train.random_sources
-        if batch.fixed_shapes and is_by_node and isinstance(self.model, EmbedsNodes):
-            embeddings = embedded_once(partial(self.embed, salts), batch, contest.query, self.group)
+        if batch.fixed_shapes and self.embeds_by_node(len(batch)):
+            embed = partial(self.embed, salts)
+            embeddings = embedded_once(embed, batch, contest.query, self.group, self.packing)
         return self.judge(batch, mine, salts, contest, embeddings)
+
+    def embeds_by_node(self, events: int) -> bool:
+        """Whether a node has one embedding in all of a batch, and the model can give it."""
+        is_whole = not self.visibility.shows_part_of(events) and not self.config.train.random_sources
+        return is_whole and isinstance(self.model, EmbedsNodes)
 
     def draw(self, batch: Batch, mine: slice, salts: Salts) -> Contest:
         train, src, dst, event = self.config.train, batch.src[mine], batch.dst[mine], batch.index[mine]
@@ -172,9 +181,9 @@ class StaticTrainer(Trainer):
         optimizer: Optimizer,
         group: Group,
         forms: Forms,
-        most_touched: int | None = None,
+        shards: Shards | None = None,
     ) -> None:
-        """`most_touched` is the most distinct nodes that a batch has, if that is known."""
+        """With the `shards` that it will train on, the step is only as wide as their widest batch."""
         super().__init__(config, model, history, optimizer, group)
         info = model.info
         self.inputs = Inputs(
@@ -193,7 +202,12 @@ class StaticTrainer(Trainer):
                 self.static_step, self._state, fusable, group, forms, self.inputs.join
             )
         self._rate = 0.0
-        self.most_touched = most_touched
+        self.most_touched: int | None = None
+        if shards is not None:
+            touched = touched_counts(shards, "train", self.inputs.size)
+            self.most_touched = int(touched.max())
+            if self.embeds_by_node(self.inputs.size):
+                self.packing = Packing.for_run(shards, config, history, group, touched)
 
     @property
     def form(self) -> str:  # type: ignore[override]

@@ -39,11 +39,15 @@ class Visibility(NamedTuple):
     #: A promise that no block has more distinct nodes, which keeps the memory's advance small.
     most_in_block: int | None = None
 
+    def shows_part_of(self, events: int) -> bool:
+        """Whether an event may see others of its own batch, if that has so many."""
+        return self.protocol != "official" or 0 < self.block < events
+
     def cutoffs(self, t: Tensor) -> Tensor | None:
         """How many of the batch's events each event sees, or None if no event sees any."""
-        block = self.block or t.shape[0]
-        if self.protocol == "official" and t.shape[0] <= block:
+        if not self.shows_part_of(t.shape[0]):
             return None
+        block = self.block or t.shape[0]
         blocks = positions(t) // block * block
         return blocks if self.protocol == "official" else torch.maximum(blocks, torch.searchsorted(t, t))
 
