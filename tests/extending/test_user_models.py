@@ -87,6 +87,12 @@ def test_a_model_without_weights_reads_the_stream_once(shards, tmp_path):
     assert [epoch["loss"] for epoch in results["epochs"]] == [None]
 
 
+def test_a_misspelt_unvalidated_weight_is_refused(shards, tmp_path, monkeypatch):
+    monkeypatch.setattr(Sound, "unvalidated_weights", lambda self: {"out.bias", "out.wieght"})
+    with pytest.raises(UserError, match=r"names 'out\.wieght'"):
+        tncn_dist.train(shards, tmp_path / "run", model=Sound)
+
+
 @pytest.mark.ray
 def test_rays_workers_find_a_module_of_the_current_folder(folder, shards):
     (folder / "mine.py").write_text(BLOCKS[0].replace("Popular(LinkModel)", "Popular(Base)").replace(

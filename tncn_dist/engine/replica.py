@@ -11,6 +11,7 @@ from torch import Tensor
 
 from tncn_dist.config.fields import RULES, Config
 from tncn_dist.config.loading import deepspeed_settings, with_settings
+from tncn_dist.config.user_models import ModelError
 from tncn_dist.data.events import Events, Share
 from tncn_dist.data.shards import Shards
 from tncn_dist.data.splits import TrainingSplit
@@ -91,6 +92,8 @@ class Replica:
         self.shards.check_present()
         self.training = TrainingSplit(self.shards, config.train.holdout)
         self.model = build_model(config, self.shards.info, group.device)
+        if unknown := self.model.unvalidated_weights() - self.model.state_dict().keys():
+            raise ModelError(f"unvalidated_weights() names {min(unknown)!r}, which is not in the state_dict")
         self.model.set_node_features(self.shards.node_features())
         self.history = self.model.new_history(group.device)
         forms = Forms(config.engine, group, warn, note)
