@@ -13,6 +13,7 @@ import argparse
 import dataclasses
 import itertools
 import json
+import math
 import statistics
 import sys
 import tempfile
@@ -42,7 +43,7 @@ from tncn_dist.engine.first_worker import HostCopy
 from tncn_dist.engine.group import Group
 from tncn_dist.engine.messages import DirectChannel
 from tncn_dist.engine.monitor import Monitor
-from tncn_dist.engine.packing import Packing
+from tncn_dist.engine.packing import room_needed
 from tncn_dist.engine.position import Position
 from tncn_dist.engine.replica import Replica, tune_process
 from tncn_dist.engine.static_evaluation import ScoringProgram
@@ -114,12 +115,19 @@ def host_seconds(data: str, config: Config, rounds: int) -> dict[str, float]:
     return seconds | {"meeting": statistics.median(meetings)}
 
 
+def fullest(shards: Shards, config: Config, workers: int) -> Group:
+    """The worker whose training step embeds the most nodes, and so sets the pace."""
+    touched = touched_counts(shards, "train", config.train.batch_size)
+    groups = (Group(CPU, rank, workers) for rank in range(workers))
+    return max(groups, key=lambda group: room_needed(shards, config, group, touched) or math.inf)
+
+
 def divided(data: str, model: str, rounds: int) -> dict[str, dict[str, float]]:
     """CPU seconds of the static step alone and as one of eight, whose collectives are copies."""
     steps: dict[int, dict[str, Callable[[], float]]] = {}
     for workers in (1, WORKERS):
-        group = Group(CPU, 0, workers)
-        replica = Replica(data, recipe(model, DIVIDED_BATCH), group)
+        config = recipe(model, DIVIDED_BATCH)
+        replica = Replica(data, config, fullest(Shards(data, config.model), config, workers))
         batches = list(replica.training.batches(DIVIDED_BATCH))
         for events in batches[:-2]:
             replica.observe(events)
@@ -252,7 +260,7 @@ def beside_the_steps(data: str, model: str, rounds: int) -> dict[str, float]:
     shards, config, group = replica.shards, replica.config, Group(CPU, 0, WORKERS)
     touched = partial(touched_counts, shards, "train", config.train.batch_size)
     scan = cpu_seconds(touched)
-    packing = cpu_seconds(partial(Packing.for_run, shards, config, replica.history, group, touched()))
+    packing = cpu_seconds(partial(room_needed, shards, config, group, touched()))
     return {
         "first_copy": first_copy,
         "copying": copying,

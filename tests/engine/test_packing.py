@@ -13,6 +13,9 @@ from tncn_dist.data import splits
 from tncn_dist.engine.group import Group
 from tncn_dist.engine.replica import Replica
 from tncn_dist.engine.training import Salts
+from tncn_dist.model import build
+from tncn_dist.model.fast.tncn import TunedTNCN
+from tncn_dist.model.tncn import TNCN
 
 EVENTS = random_events(1, 250, 6)
 #: The newest nodes are the active ones, and most nodes come after the training split.
@@ -56,7 +59,7 @@ def test_too_little_room_is_an_error(growing):
     replica = static_replica(growing, {"train.epochs": 1})
     trainer = replica.trainer
     trainer.packing = trainer.packing._replace(room=trainer.packing.room - 1)
-    with pytest.raises(RuntimeError, match="than its step has room for"):
+    with pytest.raises(RuntimeError, match="more nodes with a history"):
         for step, events in enumerate(replica.training_batches()):
             trainer.step(events, 1, step)
 
@@ -90,6 +93,19 @@ def test_packed_replays_give_what_compact_steps_give(growing, workers):
 )
 def test_steps_that_cannot_be_counted_beforehand_are_not_packed(growing, settings):
     assert static_replica(growing, settings).trainer.packing is None
+
+
+def test_an_idle_worker_is_not_packed(growing):
+    assert static_replica(growing, group=Group(CPU, 7, 8)).trainer.packing is None
+    assert static_replica(growing, group=Group(CPU, 0, 2)).trainer.packing is not None
+
+
+def test_a_model_that_does_not_say_which_nodes_need_no_embedding_is_not_packed(growing, monkeypatch):
+    class Own(TNCN):
+        embed_nodes, logits_from = TunedTNCN.embed_nodes, TunedTNCN.logits_from
+
+    monkeypatch.setitem(build.MODELS, "tncn", Own)
+    assert static_replica(growing).trainer.packing is None
 
 
 def test_nodes_with_features_are_not_packed(tmp_path):

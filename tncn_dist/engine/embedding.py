@@ -5,7 +5,7 @@ all nodes. If either list is short, each worker embeds an equal share of it, and
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import torch
 import torch.nn.functional as F
@@ -20,12 +20,16 @@ from tncn_dist.state.tensors import positions, take
 MOST_LEFT = 0.8
 
 
+def short_list(nodes: int, touched: int, events: int, negatives: int) -> Literal["all", "touched"] | None:
+    """The list that leaves fewer embeddings, if it is worth using. `negatives` counts those of one event."""
+    everyone, with_touched = nodes + 1, touched + events * negatives
+    if min(everyone, with_touched) > MOST_LEFT * events * (2 + negatives):
+        return None
+    return "all" if everyone <= with_touched else "touched"
+
+
 def embedded_once(
-    embed: Callable[[Tensor], Tensor],
-    batch: Batch,
-    query: Query,
-    group: Group,
-    packing: Packing | None = None,
+    embed: Callable[[Tensor], Tensor], batch: Batch, query: Query, group: Group, packing: Packing | None
 ) -> Tensor | None:
     """The embeddings of each source and its candidates, [b * (1 + C), width], or None if no list is short.
 
@@ -33,13 +37,13 @@ def embedded_once(
         embed: From nodes [n] to float32 [n, width].
         query: Of this worker's events of the batch, each with its true destination as the first candidate.
     """
-    ends, width = query.nodes(), query.candidates.shape[1]
-    everyone, with_touched = batch.blank + 1, batch.touched.shape[0] + len(batch) * (width - 1)
-    if min(everyone, with_touched) > MOST_LEFT * len(batch) * (1 + width):
+    listed = short_list(batch.blank, batch.touched.shape[0], len(batch), query.candidates.shape[1] - 1)
+    if listed is None:
         return None
-    if everyone > with_touched:
+    ends = query.nodes()
+    if listed == "touched":
         return _from_touched(embed, batch, ends, group, packing)
-    nodes = _padded(torch.arange(everyone, device=ends.device), group, batch.blank)
+    nodes = _padded(torch.arange(batch.blank + 1, device=ends.device), group, batch.blank)
     rows = embed(nodes[group.share(nodes.shape[0])])
     return take(rows if group.size == 1 else _Gathered.apply(rows, group), ends.view(-1))
 

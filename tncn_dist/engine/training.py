@@ -11,14 +11,14 @@ from tncn_dist.config.fields import Config
 from tncn_dist.data.events import Events, Share
 from tncn_dist.data.shards import Shards
 from tncn_dist.data.splits import touched_counts
-from tncn_dist.engine.embedding import embedded_once
+from tncn_dist.engine.embedding import embedded_once, short_list
 from tncn_dist.engine.exchange import start_commit
 from tncn_dist.engine.group import Group
 from tncn_dist.engine.inputs import Inputs
 from tncn_dist.engine.loss import log_weights, summed_loss
 from tncn_dist.engine.negatives import random_sources, uniform_negatives, with_positive
 from tncn_dist.engine.optimizer import FlatAdam, Optimizer, learning_rate
-from tncn_dist.engine.packing import Packing
+from tncn_dist.engine.packing import Packing, room_needed
 from tncn_dist.engine.program import Forms, StaticProgram
 from tncn_dist.model.protocol import EmbedsNodes, LinkModel
 from tncn_dist.runs.tensor_file import prefixed
@@ -204,10 +204,7 @@ class StaticTrainer(Trainer):
         self._rate = 0.0
         self.most_touched: int | None = None
         if shards is not None:
-            touched = touched_counts(shards, "train", self.inputs.size)
-            self.most_touched = int(touched.max())
-            if self.embeds_by_node(self.inputs.size):
-                self.packing = Packing.for_run(shards, config, history, group, touched)
+            self._fit_to(shards)
 
     @property
     def form(self) -> str:  # type: ignore[override]
@@ -224,6 +221,16 @@ class StaticTrainer(Trainer):
     def close(self) -> None:
         if self.program is not None:
             self.program.close()
+
+    def _fit_to(self, shards: Shards) -> None:
+        size, blank = self.inputs.size, self.history.blank
+        touched = touched_counts(shards, "train", size)
+        self.most_touched = most = int(touched.max())
+        listed = short_list(blank, most, size, self.config.train.uniform_negatives)
+        is_packable = listed == "touched" and self.embeds_by_node(size)
+        if is_packable and (room := room_needed(shards, self.config, self.group, touched)):
+            needs_none = partial(cast(EmbedsNodes, self.model).needs_no_embedding, self.history)
+            self.packing = Packing(needs_none, blank, room)
 
     def _take_step(self, events: Events | Share, salts: Salts, rate: float) -> Tensor:
         with self.inputs.filling(events) as arrays:

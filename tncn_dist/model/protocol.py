@@ -127,7 +127,10 @@ class EmbedsNodes(Protocol):
     """A model whose `forward` can be taken in two parts, for a query that sees nothing of the open batch."""
 
     def embed_nodes(self, history: History, nodes: Tensor, noise: Noise | None) -> Tensor:
-        """float32 [n, width]. Without node features, a node with no `neighbors` gets the blank node's."""
+        """float32 [n, width]"""
+
+    def needs_no_embedding(self, history: History, nodes: Tensor) -> Tensor:
+        """Which nodes have the blank node's. Without node features, all that have had no event must."""
 
     def logits_from(self, history: History, query: Query, embeddings: Tensor) -> Tensor:
         """Logits [b, C], from the embeddings of each source and its candidates, [b * (1 + C), width]."""

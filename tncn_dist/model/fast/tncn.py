@@ -66,6 +66,9 @@ class TunedTNCN(TNCN):
     def embed_nodes(self, history: History, nodes: Tensor, noise: Noise | None) -> Tensor:
         return self._embed(history, nodes, history.neighbors.read(nodes), None, noise).float()
 
+    def needs_no_embedding(self, history: History, nodes: Tensor, cutoff: Tensor | None = None) -> Tensor:
+        return nodes == history.blank if self.info.node_dim else history.neighbors.is_unseen(nodes, cutoff)
+
     def logits_from(self, history: History, query: Query, embeddings: Tensor) -> Tensor:
         ids = history.neighbors.partners(query.nodes().view(-1))
         return self._logits(history, query, embeddings, ids, None)
@@ -93,8 +96,7 @@ class TunedTNCN(TNCN):
                 nodes.view(-1), None if cutoff is None else cutoff.expand_as(nodes).flatten(), None
             )
         keys = nodes if cutoff is None else nodes + cutoff * stride
-        if not self.info.node_dim:  # nodes without events are then all alike
-            keys = keys.masked_fill(history.neighbors.is_unseen(nodes, cutoff), history.blank)
+        keys = keys.masked_fill(self.needs_no_embedding(history, nodes, cutoff), history.blank)
         keys, place = keys.unique(return_inverse=True)
         return (
             EndPoints(keys, None, place)
