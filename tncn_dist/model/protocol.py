@@ -148,5 +148,5 @@ def in_chunks(query: Query, cost: int = 1) -> list[Query]:
     return [query.rows(rows) for rows in chunk_rows(query, cost)]
 
 
-def joined(parts: list[Tensor]) -> Tensor:
-    return parts[0] if len(parts) == 1 else torch.cat(parts)
+def joined(parts: list[Tensor], dim: int = 0) -> Tensor:
+    return parts[0] if len(parts) == 1 else torch.cat(parts, dim)

@@ -7,6 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from tncn_dist.model.common_neighbors import Block, Hop, NodeWeights
+from tncn_dist.model.protocol import joined
 from tncn_dist.model.tncn import TNCN, Head
 from tncn_dist.state.history import History
 from tncn_dist.state.tensors import nonzero, take
@@ -31,29 +32,26 @@ def fixed_logits(
     Every block is computed for every pair, so no shape depends on a value.
     """
     head, shape = model.head, (*v.shape[:2], -1)
-    hidden, of_sources = head.pair(pair), []
+    of_pairs, of_sources, of_neighbors = [(pair, head.pair.weight)], [], []
     for hop, block, layer in zip(model.common_neighbors.blocks, blocks, head.by_block, strict=True):
         if isinstance(block, NodeWeights):
-            weight = block.weight.view(shape).float()
-            total = weight.sum(2, keepdim=True)
-            if (damped := model.damped(total)) is not total:
-                weight = weight * (damped / total.clamp(min=1))
-            # Entries without weight all read the blank node's row, which stays in the cache.
-            nodes = block.node.view(shape).masked_fill(block.weight.view(shape) == 0, history.blank)
-            rows = history.memory.rows(nodes, None if cutoff is None else cutoff.view(-1, 1, 1))
-            inputs = _bags(model, history, nodes.flatten(0, 1), rows.flatten(0, 1), weight.flatten(0, 1))
+            of_neighbors.append((_fixed_bags(model, history, block, v.shape[:2], cutoff), layer.weight))
         elif hop[0] == 0:  # the layer runs once a source, not once a pair
             of_sources.append((layer(u).unsqueeze(1), model.damped(block.float()).view(shape)))
-            continue
         else:
-            inputs = (v * model.damped(block.float()).view(shape)).flatten(0, 1)
-        hidden = hidden.addmm_(inputs.to(hidden.dtype), layer.weight.T.to(hidden.dtype))
+            of_pairs.append(((v * model.damped(block.float()).view(shape)).flatten(0, 1), layer.weight))
+    # One wide product is faster than several. The neighbours stay out of it, since they need no gradient.
+    inputs, weights = (joined(list(parts), 1) for parts in zip(*of_pairs, strict=True))
+    hidden = F.linear(inputs, weights, head.pair.bias)
+    for inputs, weights in of_neighbors:
+        hidden = hidden.addmm_(inputs.to(hidden.dtype), weights.T.to(hidden.dtype))
     hidden = hidden.view(shape).float()
     for mapped, weight in of_sources:
         hidden = torch.addcmul(hidden, mapped.float(), weight)
     if hidden.requires_grad:
         with torch.autocast(hidden.device.type if hidden.is_cuda else "cpu", enabled=False):
-            return head.out(hidden.relu()).view(-1)
+            # Autograd makes a copy for a change to a view.
+            return head.out(hidden.relu_() if of_sources else hidden.relu()).view(-1)
     return (hidden.relu_().mul_(head.out.weight).sum(2) + head.out.bias).view(-1)  # see `_scores`
 
 
@@ -91,6 +89,22 @@ def _bags(
         if table.shape[1]
     ]
     return torch.cat(sums, 1) if len(sums) > 1 else sums[0]
+
+
+def _fixed_bags(
+    model: TNCN, history: History, block: NodeWeights, pairs: torch.Size, cutoff: Tensor | None
+) -> Tensor:
+    """The block's input [P, node_dim], for `pairs` [b, C] that have equally many entries each."""
+    # Entries without weight all read the blank node's row, which stays in the cache.
+    nodes = block.node.masked_fill(block.weight == 0, history.blank).view(pairs.numel(), -1)
+    weight = block.weight.float().view_as(nodes)
+    total = weight.sum(1, keepdim=True)
+    if (damped := model.damped(total)) is not total:
+        weight = weight * (damped / total.clamp(min=1))
+    rows = nodes
+    if cutoff is not None:
+        rows = history.memory.rows(nodes.view(pairs[0], -1), cutoff.unsqueeze(1)).view_as(nodes)
+    return _bags(model, history, nodes, rows, weight)
 
 
 def _term(
