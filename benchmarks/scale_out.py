@@ -167,25 +167,29 @@ def fixed_over_compact(data: str, model: str, rounds: int) -> dict[str, float]:
     assert isinstance(trainer, StaticTrainer)
     weights, most = list(replica.model.parameters()), trainer.most_touched
 
-    def passes(events: Events, fixed_shapes: bool) -> tuple[float, int]:
+    def passes(events: Events, fixed_shapes: bool) -> Callable[[], object]:
         given, salts = history.batch_of(events), Salts.of(0, 1, events)
         columns = given.index, given.src, given.dst, given.t, given.features
         batch = Batch(*columns, given.blank, trainer.visibility, fixed_shapes, most)
         history.train().open(batch)
-        loss = partial(trainer.loss, batch, slice(0, len(batch)), salts)
-        seconds, meter = cpu_seconds(lambda: torch.autograd.grad(loss(), weights)), Meter()
-        with meter.counting():
-            torch.autograd.grad(loss(), weights)
-        return seconds, meter.flops
+        return lambda: torch.autograd.grad(trainer.loss(batch, slice(0, len(batch)), salts), weights)
 
-    costs, stretch = [], max(replica.shards.manifest.train_end // (200 * 20 * rounds), 1) * 200
-    for events in replica.training.batches(stretch):
-        costs.append([passes(events[:200], fixed_shapes) for fixed_shapes in (True, False)])
+    def flops(work: Callable[[], object]) -> float:
+        meter = Meter()
+        with meter.counting():
+            work()
+        return meter.flops
+
+    measures = {"fixed_over_compact": cpu_seconds, "fixed_over_compact_flops": flops}
+    ratios: dict[str, list[float]] = {name: [] for name in measures}
+    stretch = max(replica.shards.manifest.train_end // (200 * 40 * rounds), 1) * 200
+    for turn, events in enumerate(replica.training.batches(stretch)):
+        order = (True, False) if turn % 2 else (False, True)  # the second finds the batch's rows in the cache
+        for name, cost in measures.items():
+            costs = {fixed_shapes: cost(passes(events[:200], fixed_shapes)) for fixed_shapes in order}
+            ratios[name].append(costs[True] / costs[False])
         replica.observe(events)
-    fixed, compact = np.median(costs, 0)
-    return dict(
-        zip(("fixed_over_compact", "fixed_over_compact_flops"), (fixed / compact).tolist(), strict=True)
-    )
+    return {name: statistics.median(found) for name, found in ratios.items()}
 
 
 def projected(
