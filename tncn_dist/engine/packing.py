@@ -84,8 +84,6 @@ def _known_negatives(
         for salt in salts:
             seen_in = first_batch.take(uniform_negatives(info, dst, event, each, salt).numpy())
             seen_in[real:] = never  # the padding of a short last batch
-            yield (
-                slice(done, done + len(batches)),
-                (seen_in.reshape(len(batches), -1) < batches[:, None]).sum(1),
-            )
+            is_known = seen_in.reshape(len(batches), -1) < batches[:, None]
+            yield slice(done, done + len(batches)), is_known.sum(1)
         done += len(batches)

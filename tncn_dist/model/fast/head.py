@@ -34,6 +34,7 @@ def fixed_logits(
     head, shape = model.head, (*v.shape[:2], -1)
     of_pairs, of_sources, of_neighbors = [(pair, head.pair.weight)], [], []
     for hop, block, layer in zip(model.common_neighbors.blocks, blocks, head.by_block, strict=True):
+        assert isinstance(layer, nn.Linear)
         if isinstance(block, NodeWeights):
             of_neighbors.append((_fixed_bags(model, history, block, v.shape[:2], cutoff), layer.weight))
         elif hop[0] == 0:  # the layer runs once a source, not once a pair
@@ -49,9 +50,9 @@ def fixed_logits(
     for mapped, weight in of_sources:
         hidden = torch.addcmul(hidden, mapped.float(), weight)
     if hidden.requires_grad:
+        hidden = hidden.relu_() if of_sources else hidden.relu()  # to change a view costs autograd a copy
         with torch.autocast(hidden.device.type if hidden.is_cuda else "cpu", enabled=False):
-            # Autograd makes a copy for a change to a view.
-            return head.out(hidden.relu_() if of_sources else hidden.relu()).view(-1)
+            return head.out(hidden).view(-1)
     return (hidden.relu_().mul_(head.out.weight).sum(2) + head.out.bias).view(-1)  # see `_scores`
 
 
