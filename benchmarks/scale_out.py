@@ -95,7 +95,7 @@ def host_seconds(data: str, config: Config, rounds: int) -> dict[str, float]:
             monitor = Monitor(replica, Position(phase=phase), DirectChannel())
             if phase == "train":
                 size = config.train.batch_size
-                for events in monitor.watch(replica.training_batches(), size, 1, None):
+                for events in monitor.watch(replica.training.batches(size), size, 1, None):
                     monitor.add_loss(trainer.step(events, 1, 0))
             else:
                 loop.evaluation_pass(monitor, None)

@@ -14,7 +14,7 @@ def test_kernels_arithmetic_bytes_and_collectives_are_counted():
     def work():
         product = left @ right.T
         group.sum_(product)
-        group.max_(product[:5])
+        group.sum_(product[:5])
 
     assert Cost.of(work, group) == Cost(kernels=1, flops=2000, bytes=1200, collectives=2, link_bytes=1200)
 

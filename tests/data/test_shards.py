@@ -1,5 +1,9 @@
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 from data_prep.shards import parts
@@ -35,17 +39,16 @@ def test_familiar_events_are_the_same_when_found_in_the_background(shards):
 
 
 @pytest.mark.parametrize("span", [range(500), range(95, 333), range(7, 9), range(100, 100)])
-@pytest.mark.parametrize("readers", [1, 3, 8])
-def test_readers_decode_each_event_once_between_them(tmp_path, monkeypatch, span, readers):
+@pytest.mark.parametrize("pages", ["1.0", "2.0"])
+def test_any_span_is_read_across_files_of_either_page_version(tmp_path, monkeypatch, span, pages):
     monkeypatch.setattr(parts, "PART_BYTES", 2400)
-    stream = Shards(make_shards(tmp_path / "shards", random_events(0, 500, 30)))
+    monkeypatch.setattr(pq, "write_table", partial(pq.write_table, data_page_version=pages))
+    written = random_events(0, 500, 30)
+    stream = Shards(make_shards(tmp_path / "shards", written))
     assert len(stream.manifest.events) == 5
-    whole = next(stream.events(range(500), 500))[span.start : span.stop]
-    found = zip(*(stream.shares(span, 70, reader, readers) for reader in range(readers)), strict=True)
-    for expected, shares in zip(batches(whole, 70), found, strict=True):
-        assert {share.span for share in shares} == {range(expected.first, expected.first + len(expected))}
-        runs = sorted((run for share in shares for run in share.runs), key=lambda run: run.first)
-        np.testing.assert_equal(vars(Events.join(runs)), vars(expected))
-    assert [ends.tolist() for ends in stream.ends(span, 70)] == [
-        np.stack([batch.src, batch.dst], 1).tolist() for batch in batches(whole, 70)
-    ]
+    numbers = np.array([int(name[1:]) for name in stream.nodes()["id"].to_pylist()])
+    found = zip(stream.events(span, 70), stream.ends(span, 70), strict=True)
+    for expected, (events, ends) in zip(batches(written[span.start : span.stop], 70), found, strict=True):
+        named = replace(events, src=numbers[events.src], dst=numbers[events.dst], t=events.t + written.t[0])
+        np.testing.assert_equal(vars(named), vars(expected))
+        np.testing.assert_equal(ends, np.stack([events.src, events.dst], 1))

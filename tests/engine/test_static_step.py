@@ -35,7 +35,7 @@ def two_epochs(group, shards, settings, steps=None):
     step = itertools.count()
     for epoch in (1, 2):
         replica.history.reset()
-        for events in itertools.islice(replica.training_batches(), steps):
+        for events in itertools.islice(replica.training.batches(replica.config.train.batch_size), steps):
             loss = replica.trainer.step(events, epoch, number := next(step))
             group.sum_(loss)
             seen[f"loss {number}"] = loss
@@ -116,7 +116,6 @@ def sabotaged(group, shards, fault):
     """Only the last worker's capture is at fault."""
 
     def capture(step, group):
-        assert step.__self__.inputs["index"].tolist() == list(range(14)), "it must see the others' shares too"
         if group.rank < group.size - 1:
             return step
         if fault == "error":
@@ -156,7 +155,7 @@ def test_compiling_is_announced_before_it_starts(stream, monkeypatch):
     said = []
     monkeypatch.setattr(torch, "compile", lambda method, **options: said.append("compile") or method)
     replica = Replica(stream, small_config(SIZES | {"engine.compile": True}), Group(CPU), note=said.append)
-    replica.trainer.step(next(replica.training_batches()), 1, 0)
+    replica.trainer.step(next(replica.training.batches(14)), 1, 0)
     assert said[0].startswith("compiling a step") and set(said[1:]) == {"compile"}
 
 

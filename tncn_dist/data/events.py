@@ -41,32 +41,6 @@ class Events:
 
 
 @dataclass(frozen=True)
-class Share:
-    """Consecutive events, of which one of several readers has decoded only some."""
-
-    span: range  #: The numbers of all of them.
-    runs: list[Events]  #: Those that it has decoded. Each run is consecutive, and none is empty.
-
-    def __len__(self) -> int:
-        return len(self.span)
-
-    @property
-    def first(self) -> int:
-        return self.span.start
-
-    def __getitem__(self, rows: slice) -> "Share":
-        span = self.span[rows]
-        inside = [
-            run for run in self.runs if max(span.start, run.first) < min(span.stop, run.first + len(run))
-        ]
-        return Share(span, [run[max(span.start - run.first, 0) : span.stop - run.first] for run in inside])
-
-    @staticmethod
-    def join(pieces: list["Share"]) -> "Share":
-        return Share(range(pieces[0].first, pieces[-1].span.stop), [run for p in pieces for run in p.runs])
-
-
-@dataclass(frozen=True)
 class Scales:
     """What weights were fitted to. It goes with them to other streams, and overrules what those measure."""
 

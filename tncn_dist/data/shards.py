@@ -10,13 +10,12 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from tncn_dist.config.fields import ModelConfig, features_read
-from tncn_dist.data.events import Events, Scales, Share, StreamInfo
+from tncn_dist.data.events import Events, Scales, StreamInfo
 from tncn_dist.data.manifest import Manifest, Part
-from tncn_dist.data.pages import column_values
 from tncn_dist.data.storage import Folder, PathLike, checksum
 from tncn_dist.errors import DataError
 
-Piece = TypeVar("Piece", Events, Share, pa.ListArray, np.ndarray)
+Piece = TypeVar("Piece", Events, pa.ListArray, np.ndarray)
 
 
 def stream_info(
@@ -69,22 +68,12 @@ def _first_columns(matrix: np.ndarray, count: int) -> np.ndarray:
     return rows.copy().view(matrix.dtype)
 
 
-def _open(content: pa.Buffer) -> pq.ParquetFile:
-    return pq.ParquetFile(pa.BufferReader(content))
+def _decode_ends(table: pa.Table, first: int) -> np.ndarray:
+    return np.stack([column.to_numpy() for column in table.columns], 1)
 
 
-def _values(content: pa.Buffer, file: pq.ParquetFile, name: str, dtype: type, wanted: slice) -> np.ndarray:
-    """Some values of a column of events. Those of `features` are counted through all of its lists."""
-    found = column_values(content, file.metadata, file.schema_arrow.get_field_index(name), dtype, wanted)
-    if found is not None:
-        return found
-    column = file.read([name], use_threads=False)[name].combine_chunks()
-    return (column.flatten() if name == "features" else column).to_numpy()[wanted].astype(dtype, copy=False)
-
-
-def _decode_ends(content: pa.Buffer, first: int, rows: slice) -> np.ndarray:
-    file = _open(content)
-    return np.stack([_values(content, file, name, np.int32, rows) for name in ("src", "dst")], 1)
+def _decode_negatives(table: pa.Table, first: int) -> pa.ListArray:
+    return table["negatives"].combine_chunks()
 
 
 class Shards:
@@ -123,28 +112,19 @@ class Shards:
 
     def events(self, span: range, batch_size: int) -> Iterator[Events]:
         """The events of `span` in batches that are counted from its start."""
-        pieces = self._pieces(self.manifest.events, 0, span, self._decode_events)
+        columns = ["src", "dst", "t", "features"] if self.info.edge_dim else ["src", "dst", "t"]
+        pieces = self._pieces(self.manifest.events, 0, span, columns, self._decode_events)
         return _batches(pieces, batch_size, Events.join)
-
-    def shares(self, span: range, batch_size: int, reader: int, readers: int) -> Iterator[Share]:
-        """The same batches, for one of several readers that divide the decoding of each file."""
-
-        def decode(content: pa.Buffer, first: int, rows: slice) -> Share:
-            count = rows.stop - rows.start
-            start, stop = (rows.start + count * part // readers for part in (reader, reader + 1))
-            runs = [self._decode_events(content, first, slice(start, stop))] if start < stop else []
-            return Share(range(first + rows.start, first + rows.stop), runs)
-
-        return _batches(self._pieces(self.manifest.events, 0, span, decode), batch_size, Share.join)
 
     def ends(self, span: range, batch_size: int) -> Iterator[np.ndarray]:
         """The sources and destinations alone of the same batches, int32 [B, 2]."""
-        pieces = self._pieces(self.manifest.events, 0, span, _decode_ends)
+        pieces = self._pieces(self.manifest.events, 0, span, ["src", "dst"], _decode_ends)
         return _batches(pieces, batch_size, np.concatenate)
 
     def negatives(self, span: range, batch_size: int) -> Iterator[pa.ListArray]:
         """The stored negatives of the same batches."""
-        pieces = self._pieces(self.manifest.negatives, self._negatives_from, span, self._decode_negatives)
+        parts = self.manifest.negatives
+        pieces = self._pieces(parts, self._negatives_from, span, ["negatives"], _decode_negatives)
         return _batches(pieces, batch_size, _joined)
 
     def most_negatives(self) -> int:
@@ -158,51 +138,32 @@ class Shards:
         width = self.info.node_dim
         return feature_matrix(self.nodes(), width) if width else None
 
-    def _content(self, part: Part) -> pa.Buffer:
+    def _read(self, part: Part, columns: list[str] | None = None) -> pa.Table:
         content = self.folder.read(part.path)
         if checksum(content) != part.crc32:
             raise DataError(
                 f"shard {self.folder / part.path} is damaged (wrong checksum): prepare the data again"
             )
-        return content
+        return pq.ParquetFile(pa.BufferReader(content)).read(columns, use_threads=False)
 
-    def _read(self, part: Part) -> pa.Table:
-        return _open(self._content(part)).read(use_threads=False)
-
-    def _decode_events(self, content: pa.Buffer, first: int, rows: slice) -> Events:
-        file, width, stored = _open(content), self.info.edge_dim, self.manifest.edge_dim
-        src, dst, t = (_values(content, file, name, np.int64, rows) for name in ("src", "dst", "t"))
-        features = np.zeros((len(t), 0), np.float32)
-        if width:
-            flat = _values(
-                content, file, "features", np.float32, slice(rows.start * stored, rows.stop * stored)
-            )
-            features = _first_columns(flat.reshape(-1, stored), width)
-        index = np.arange(first + rows.start, first + rows.stop)
+    def _decode_events(self, table: pa.Table, first: int) -> Events:
+        src, dst, t = (table[name].to_numpy().astype(np.int64) for name in ("src", "dst", "t"))
+        index, features = np.arange(first, first + len(table)), feature_matrix(table, self.info.edge_dim)
         return Events(index, src, dst, t - self.manifest.first_time, features)
-
-    def _decode_negatives(self, content: pa.Buffer, first: int, rows: slice) -> pa.ListArray:
-        file, lengths = _open(content), self.manifest.summary["negatives"]
-        if (each := lengths["most"]) and lengths["fewest"] == each:
-            values = column_values(
-                content, file.metadata, 0, np.int32, slice(rows.start * each, rows.stop * each)
-            )
-            if values is not None:
-                return pa.ListArray.from_arrays(np.arange(0, len(values) + 1, each, dtype=np.int32), values)
-        return file.read(use_threads=False)["negatives"].combine_chunks()[rows]
 
     def _pieces(
         self,
         parts: list[Part],
         first: int,
         span: range,
-        decode: Callable[[pa.Buffer, int, slice], Piece],
+        columns: list[str],
+        decode: Callable[[pa.Table, int], Piece],
     ) -> Iterator[Piece]:
-        """`decode` gets a file, the number of its first event, and the rows of it that lie in `span`."""
+        """`decode` gets the rows of a file that lie in `span`, and the number of the first of them."""
 
         def load(part: Part, start: int) -> Piece:
-            rows = slice(max(span.start - start, 0), min(span.stop - start, part.rows))
-            return decode(self._content(part), start, rows)
+            skipped = max(span.start - start, 0)
+            return decode(self._read(part, columns)[skipped : span.stop - start], start + skipped)
 
         with ThreadPoolExecutor(1, thread_name_prefix="shards") as pool:
             loading = None

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from tncn_dist.data.events import Events, Share
+from tncn_dist.data.events import Events
 from tncn_dist.data.shards import Shards
 
 SCAN, CACHED_EVENTS = 1 << 20, 1 << 16
@@ -48,12 +48,6 @@ class TrainingSplit:
         held = self.held_out
         for events in self.shards.events(self.trained[skip * batch_size :], batch_size):
             yield events if held is None else events[~(held[events.src] | held[events.dst])]
-
-    def shares(self, batch_size: int, skip: int, reader: int, readers: int) -> Iterator[Events | Share]:
-        """The same, divided as in `Shards.shares`, unless each reader needs all nodes to drop events."""
-        if self.held_out is not None:
-            return self.batches(batch_size, skip)
-        return self.shards.shares(self.trained[skip * batch_size :], batch_size, reader, readers)
 
     def look_ahead(self) -> None:
         """Work out `familiar` in the background, for a host that has time while its GPU trains."""

@@ -24,7 +24,7 @@ class PeerError(RuntimeError):
 _groups: "weakref.WeakValueDictionary[int, Group]" = weakref.WeakValueDictionary()
 _operators = torch.library.Library("tncn", "FRAGMENT")
 for _name, _arguments in {
-    "all_reduce": "Tensor(a!) tensor, str operation",
+    "all_reduce": "Tensor(a!) tensor",
     "start_gather": "Tensor(a!) everyone, Tensor mine",
     "finish_gather": "Tensor(a!) everyone",
 }.items():
@@ -112,11 +112,7 @@ class Group:
 
     def sum_(self, tensor: Tensor) -> None:
         if self.size > 1:
-            torch.ops.tncn.all_reduce(id(self), tensor, "SUM")
-
-    def max_(self, tensor: Tensor) -> None:
-        if self.size > 1:
-            torch.ops.tncn.all_reduce(id(self), tensor, "MAX")
+            torch.ops.tncn.all_reduce(id(self), tensor)
 
     @contextlib.contextmanager
     def muted(self) -> Iterator[None]:
@@ -182,10 +178,10 @@ class Group:
 
         return finish
 
-    def _all_reduce(self, tensor: Tensor, operation: str) -> None:
+    def _all_reduce(self, tensor: Tensor) -> None:
         with self._collective(tensor):
             if not self._muted:
-                dist.all_reduce(tensor, getattr(dist.ReduceOp, operation))
+                dist.all_reduce(tensor)
 
     def _start_gather(self, everyone: Tensor, mine: Tensor) -> None:
         with self._collective(everyone):

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tncn_dist.data.events import Events, Share
+from tncn_dist.data.events import Events
 from tncn_dist.engine.group import Group
 from tncn_dist.state.batch import Batch, Visibility
 
@@ -35,7 +35,6 @@ class Inputs:
         self._spans = [slice(start, start + length) for start, length in zip(starts, sizes, strict=False)]
         self.buffer = torch.zeros(starts[-1], dtype=torch.uint8, device=group.device)
         self.tensors = self._views(self.buffer)
-        self._of_events = slice(starts[len(COLUMNS)])
 
         on_cuda = group.device.type == "cuda"
         staging = [self.buffer]
@@ -45,7 +44,7 @@ class Inputs:
             [
                 (
                     host,
-                    {k: v.numpy() for k, v in {**self._views(host), "events": host[self._of_events]}.items()},
+                    {name: view.numpy() for name, view in self._views(host).items()},
                     torch.cuda.Event() if on_cuda else None,
                 )
                 for host in staging
@@ -59,38 +58,21 @@ class Inputs:
         index, src, dst, t, features = (self[name] for name in COLUMNS)
         return Batch(index, src, dst, t, features, self.blank, visibility, True, most_touched)
 
-    def join(self) -> None:
-        """Complete the batch, for whose events a worker that had only its share holds zeros."""
-        self.group.max_(self.buffer[self._of_events])
-
     @contextmanager
-    def filling(self, events: Events | Share) -> Iterator[Mapping[str, np.ndarray]]:
+    def filling(self, events: Events) -> Iterator[Mapping[str, np.ndarray]]:
         """Put in the events, padded to the full size. The caller writes the further fields."""
         host, arrays, copied = next(self._staging)
         if copied is not None:
             self.group.wait_for(copied)  # only while the device has AHEAD steps to do, so it never idles
-        if isinstance(events, Share):
-            arrays["events"].fill(0)
-            for run in events.runs:
-                self._put(arrays, run, run.first - events.first, len(events))
-        else:
-            self._put(arrays, events, 0, len(events))
+        padding = events.index[-1], self.blank, self.blank, events.t[-1], 0
+        for name, fill in zip(COLUMNS, padding, strict=True):
+            arrays[name][: len(events)] = getattr(events, name)
+            arrays[name][len(events) :] = fill
         yield arrays
         if host is not self.buffer:
             self.buffer.copy_(host, non_blocking=True)
         if copied is not None:
             copied.record()
-
-    def _put(self, arrays: Mapping[str, np.ndarray], run: Events, start: int, count: int) -> None:
-        """Write a run of a batch of `count` events. Whoever has the last event also writes the padding."""
-        stop = start + len(run)
-        for name in COLUMNS:
-            arrays[name][start:stop] = getattr(run, name)
-        if stop == count < self.size:
-            for name, fill in zip(
-                COLUMNS, (run.index[-1], self.blank, self.blank, run.t[-1], 0), strict=True
-            ):
-                arrays[name][count:] = fill
 
     def _views(self, buffer: Tensor) -> dict[str, Tensor]:
         return {

@@ -97,11 +97,12 @@ def train_pass(monitor: Monitor, checkpoints: Checkpoints) -> dict[str, Any]:
     trainer, size = replica.trainer, replica.config.train.batch_size
     if trainer is not None and not at.batches:
         replica.history.reset()
-    for events in monitor.watch(replica.training_batches(at.batches), size, 1, partial(checkpoints.save, at)):
+    batches = replica.training.batches(size, at.batches)
+    for events in monitor.watch(batches, size, 1, partial(checkpoints.save, at)):
         if len(events) and trainer is not None:
             monitor.add_loss(trainer.step(events, at.epoch, at.steps))
             at.steps += 1
-        elif len(events):  # without a trainer, batches come whole
+        elif len(events):
             replica.history.add(events)
         at.events += len(events)
     if not at.events:

@@ -58,18 +58,15 @@ class StaticProgram:
         fusable: tuple[Any, list[str]],
         group: Group,
         forms: Forms,
-        complete: Callable[[], None] = lambda: None,
     ) -> None:
         """
         Args:
             state: Every tensor that the step writes.
             fusable: An object and the names of its methods that may be compiled. Those must write no
                 state, since compiled code may round differently on each worker.
-            complete: Fetches the inputs that the step gets from other workers. A form is built without
-                meeting those, and the step must see a valid batch even then.
         """
         self.step, self.state, self.fusable, self.group = step, state, fusable, group
-        self.forms, self.complete = forms, complete
+        self.forms = forms
         self.form, self._trials = Form(), TRIALS
         self._replay: Step | None = None
 
@@ -119,7 +116,6 @@ class StaticProgram:
         self._replay = self.step
         record: Callable[[Step], Step] = partial(capture, group=self.group)
         for stage in [self._fuse] * self.form.fused + [record] * self.form.captured:
-            self.complete()
             try:
                 self._replay = stage(self._replay)
             except Exception as error:

@@ -3,7 +3,7 @@
 import ctypes
 import platform
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -12,7 +12,7 @@ from torch import Tensor
 from tncn_dist.config.fields import RULES, Config
 from tncn_dist.config.loading import deepspeed_settings, with_settings
 from tncn_dist.config.user_models import ModelError
-from tncn_dist.data.events import Events, Share
+from tncn_dist.data.events import Events
 from tncn_dist.data.shards import Shards
 from tncn_dist.data.splits import TrainingSplit
 from tncn_dist.engine.evaluation import Evaluator
@@ -110,13 +110,6 @@ class Replica:
             self.config = replace(config, train=replace(config.train, epochs=1))  # there is nothing to learn
         elif for_training:
             self.trainer = new_trainer(config, self.model, self.history, group, forms, self.shards)
-
-    def training_batches(self, skip: int = 0) -> Iterator[Events | Share]:
-        """For `trainer.step` alone: each worker decodes a share, if a static step will join the shares."""
-        size = self.config.train.batch_size
-        if isinstance(self.trainer, StaticTrainer) and self.group.size > 1:
-            return self.training.shares(size, skip, self.group.rank, self.group.size)
-        return self.training.batches(size, skip)
 
     def evaluator(self, split: str) -> Evaluator:
         if self.scoring is not None:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from tncn_dist.config.fields import Config
-from tncn_dist.data.events import Events, Share
+from tncn_dist.data.events import Events
 from tncn_dist.data.shards import Shards
 from tncn_dist.data.splits import touched_counts
 from tncn_dist.engine.embedding import embedded_once, short_list
@@ -38,7 +38,7 @@ class Salts(NamedTuple):
     model: keyed.Salt
 
     @classmethod
-    def of(cls, seed: int, epoch: int, events: Events | Share) -> "Salts":
+    def of(cls, seed: int, epoch: int, events: Events) -> "Salts":
         (model,) = keyed.draw(keyed.key(seed, "dropout", epoch), np.array([events.first])).tolist()
         return cls._make([*(keyed.key(seed, use, epoch) for use in cls._fields[:-1]), model])
 
@@ -89,7 +89,7 @@ class Trainer:
         self.partners = partners if isinstance(partners, PartnerSample) else None
         self.tables = torch.nn.ModuleDict(history.training_tables)
 
-    def step(self, events: Events | Share, epoch: int, step: int) -> Tensor:
+    def step(self, events: Events, epoch: int, step: int) -> Tensor:
         """Train on a global batch, and return the summed loss of this worker's slice."""
         if not (self.model.training and self.history.training):
             self.model.train(), self.history.train()
@@ -154,8 +154,7 @@ class Trainer:
         loss = summed_loss(self.config.train, logits if weights is None else logits + weights, real, counted)
         return loss if extra is None else loss + extra
 
-    def _take_step(self, events: Events | Share, salts: Salts, rate: float) -> Tensor:
-        assert isinstance(events, Events), "only a static step joins the workers' shares"
+    def _take_step(self, events: Events, salts: Salts, rate: float) -> Tensor:
         return self._learn(self.history.batch_of(events, self.visibility), salts, len(events), rate)
 
     def _learn(self, batch: Batch, salts: Salts, events: int | Tensor, rate: float | Tensor) -> Tensor:
@@ -198,9 +197,7 @@ class StaticTrainer(Trainer):
         self.program = None
         if isinstance(optimizer, FlatAdam):
             fusable = self, ["draw", "embed", "judge"]
-            self.program = StaticProgram(
-                self.static_step, self._state, fusable, group, forms, self.inputs.join
-            )
+            self.program = StaticProgram(self.static_step, self._state, fusable, group, forms)
         self._rate = 0.0
         self.most_touched: int | None = None
         if shards is not None:
@@ -212,7 +209,6 @@ class StaticTrainer(Trainer):
 
     def static_step(self) -> tuple[Tensor]:
         inputs = self.inputs
-        inputs.join()
         events, rate = inputs["scalars"].unbind()
         salts = Salts(*inputs["salts"].unbind())
         batch = inputs.batch(self.visibility, self.most_touched)
@@ -232,7 +228,7 @@ class StaticTrainer(Trainer):
             needs_none = partial(cast(EmbedsNodes, self.model).needs_no_embedding, self.history)
             self.packing = Packing(needs_none, blank, room)
 
-    def _take_step(self, events: Events | Share, salts: Salts, rate: float) -> Tensor:
+    def _take_step(self, events: Events, salts: Salts, rate: float) -> Tensor:
         with self.inputs.filling(events) as arrays:
             arrays["salts"][:], arrays["scalars"][:] = np.array(salts), (len(events), rate)
         self._rate = rate

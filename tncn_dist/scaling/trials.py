@@ -181,7 +181,7 @@ def _settle_form(replica: Replica) -> None:
 def _train(trial: Trial, monitor: Monitor) -> Row:
     replica, at = monitor.replica, monitor.at
     assert replica.trainer is not None
-    batches = replica.training_batches(skip=trial.history // trial.batch_size)
+    batches = replica.training.batches(trial.batch_size, skip=trial.history // trial.batch_size)
     for count in (trial.warm, trial.timed):
         at.enter("train")  # this drops the warm-up's sums and costs
         for events in monitor.watch(itertools.islice(batches, count), trial.batch_size, 1, None):
