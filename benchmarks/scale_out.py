@@ -13,7 +13,6 @@ import argparse
 import dataclasses
 import itertools
 import json
-import math
 import statistics
 import sys
 import tempfile
@@ -35,7 +34,7 @@ from tncn_dist.config.fields import Config
 from tncn_dist.config.loading import CONFIGS, load_config
 from tncn_dist.data.events import Events
 from tncn_dist.data.shards import Shards
-from tncn_dist.data.splits import touched_counts
+from tncn_dist.data.splits import most_touched
 from tncn_dist.data.storage import Folder
 from tncn_dist.engine import loop
 from tncn_dist.engine.evaluation import Evaluator
@@ -43,10 +42,9 @@ from tncn_dist.engine.first_worker import HostCopy
 from tncn_dist.engine.group import Group
 from tncn_dist.engine.messages import DirectChannel
 from tncn_dist.engine.monitor import Monitor
-from tncn_dist.engine.packing import room_needed
 from tncn_dist.engine.position import Position
 from tncn_dist.engine.replica import Replica, tune_process
-from tncn_dist.engine.static_evaluation import ScoringProgram
+from tncn_dist.engine.static.scoring import ScoringProgram
 from tncn_dist.engine.training import Salts, StaticTrainer
 from tncn_dist.errors import exit_status_of
 from tncn_dist.runs import tensor_file
@@ -84,10 +82,11 @@ def host_seconds(data: str, config: Config, rounds: int) -> dict[str, float]:
     group = Group(CPU, 0, WORKERS)
     replica = Replica(data, config, group)
     trainer, scoring, manifest = replica.trainer, replica.scoring, replica.shards.manifest
-    assert isinstance(trainer, StaticTrainer) and trainer.program is not None and scoring is not None
+    assert isinstance(trainer, StaticTrainer) and scoring is not None
     with group.muted():
         loss, sums = torch.zeros(()), torch.zeros(Evaluator.SUMS, dtype=torch.int64)
-        trainer.program.step, scoring.program.step = lambda: (loss,), lambda: (sums, loss == 0, loss)
+        trainer.program = mock.Mock(return_value=(loss,))
+        scoring.program = mock.Mock(return_value=(sums, loss == 0, loss))
         # A shard is decoded whole, and a long stream uses all of it. So the passes run over the whole stream.
         spans = {"train": range(manifest.num_events), "val": range(manifest.train_end, manifest.num_events)}
 
@@ -115,19 +114,12 @@ def host_seconds(data: str, config: Config, rounds: int) -> dict[str, float]:
     return seconds | {"meeting": statistics.median(meetings)}
 
 
-def fullest(shards: Shards, config: Config, workers: int) -> Group:
-    """The worker whose training step embeds the most nodes, and so sets the pace."""
-    touched = touched_counts(shards, "train", config.train.batch_size)
-    groups = (Group(CPU, rank, workers) for rank in range(workers))
-    return max(groups, key=lambda group: room_needed(shards, config, group, touched) or math.inf)
-
-
 def divided(data: str, model: str, rounds: int) -> dict[str, dict[str, float]]:
     """CPU seconds of the static step alone and as one of eight, whose collectives are copies."""
     steps: dict[int, dict[str, Callable[[], float]]] = {}
     for workers in (1, WORKERS):
         config = recipe(model, DIVIDED_BATCH)
-        replica = Replica(data, config, fullest(Shards(data, config.model), config, workers))
+        replica = Replica(data, config, Group(CPU, 0, workers))
         batches = list(replica.training.batches(DIVIDED_BATCH))
         for events in batches[:-2]:
             replica.observe(events)
@@ -208,7 +200,7 @@ def projected(
         replica = Replica(shards, recipe(model), group)
     trainer, scoring = replica.trainer, replica.scoring
     assert isinstance(trainer, StaticTrainer) and scoring is not None
-    trainer.most_touched, trainer.packing = round(2 * trainer.inputs.size * distinct), None
+    trainer.most_touched = round(2 * trainer.inputs.size * distinct)
     scoring.visibility = scoring.visibility._replace(most_in_block=None)
     found: dict[str, Any] = {}
     programs: dict[str, StaticTrainer | ScoringProgram] = {"train": trainer, "val": scoring}
@@ -261,17 +253,14 @@ def beside_the_steps(data: str, model: str, rounds: int) -> dict[str, float]:
             seconds.append((copied - started, time.perf_counter() - copied))
     copying, writing = np.median(seconds, 0) / SAVED_BYTES
     novelty = cpu_seconds(lambda: replica.training.familiar) / replica.shards.manifest.num_events
-    shards, config, group = replica.shards, replica.config, Group(CPU, 0, WORKERS)
-    touched = partial(touched_counts, shards, "train", config.train.batch_size)
-    scan = cpu_seconds(touched)
-    packing = cpu_seconds(partial(room_needed, shards, config, group, touched()))
+    shards = replica.shards
+    scan = cpu_seconds(partial(most_touched, shards, "train", replica.config.train.batch_size))
     return {
         "first_copy": first_copy,
         "copying": copying,
         "writing": writing,
         "novelty": novelty,
         "scan": scan / shards.manifest.train_end,
-        "packing": packing / shards.manifest.train_end,
     }
 
 
@@ -299,7 +288,7 @@ def measure(data: str, model: str, rounds: int) -> dict[str, Any]:
         "megabytes_a_second": {step: 1e-6 / beside[step] for step in ("first_copy", "copying", "writing")},
         "projected_speedup_with_saving": with_saving[0] / with_saving[1],
         "once_a_run_seconds": beside["novelty"] * (TRAIN_EVENTS + 2 * VAL_EVENTS),
-        "sizing_seconds": beside["scan"] * (TRAIN_EVENTS + 2 * VAL_EVENTS) + beside["packing"] * TRAIN_EVENTS,
+        "sizing_seconds": beside["scan"] * (TRAIN_EVENTS + 2 * VAL_EVENTS),
         "with_repeats": {
             "projected_epoch_seconds": repeats[WORKERS],
             "projected_speedup": repeats[1] / repeats[WORKERS],

@@ -20,8 +20,8 @@ from tncn_dist.config.loading import load_config
 from tncn_dist.data.events import Events, StreamInfo
 from tncn_dist.engine import replica
 from tncn_dist.engine.group import Group
-from tncn_dist.engine.program import Forms
 from tncn_dist.engine.replica import tune_process
+from tncn_dist.engine.static.program import Forms
 from tncn_dist.engine.training import Trainer
 from tncn_dist.model.build import build_model
 

@@ -1,4 +1,4 @@
-"""Small random streams, small configs, and workers on plain Gloo processes."""
+"""Small random streams, small configs, and workers on plain processes, with Gloo or NCCL."""
 
 import multiprocessing
 import os
@@ -16,7 +16,7 @@ from tncn_dist.config.loading import load_config
 from tncn_dist.data.events import Events, StreamInfo
 from tncn_dist.engine import replica
 from tncn_dist.engine.group import Group
-from tncn_dist.engine.program import Forms
+from tncn_dist.engine.static.program import Forms
 from tncn_dist.model.build import build_model
 
 CPU = torch.device("cpu")
@@ -87,10 +87,14 @@ def make_shards(out, events):
     )
 
 
-def _worker(function, args, rank, size, folder, timeout):
+def _worker(function, args, rank, size, folder, timeout, cuda):
     os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")
     torch.set_num_threads(1)
-    group = Group.connect(CPU, rank, size, f"file://{folder}/rendezvous", timeout)
+    device = CPU
+    if cuda:
+        os.environ.setdefault("NCCL_SOCKET_IFNAME", "lo")
+        torch.cuda.set_device(device := torch.device("cuda", size - 1 - rank))  # as Ray may place them
+    group = Group.connect(device, rank, size, f"file://{folder}/rendezvous", timeout)
     try:
         outcome = function(group, *args)
     except Exception as error:
@@ -99,22 +103,23 @@ def _worker(function, args, rank, size, folder, timeout):
     group.close()
 
 
-def start_workers(size, folder, function, *args, timeout=60):
+def start_workers(size, folder, function, *args, timeout=60, cuda=False):
     """Processes that each run `function(group, *args)` and leave its outcome in `folder`."""
     context = multiprocessing.get_context("forkserver")  # PyTorch is imported once for all tests
     context.set_forkserver_preload(["tests.support", "tncn_dist.engine.loop", "torch._dynamo"])
     workers = [
-        context.Process(target=_worker, args=(function, args, r, size, folder, timeout)) for r in range(size)
+        context.Process(target=_worker, args=(function, args, r, size, folder, timeout, cuda))
+        for r in range(size)
     ]
     for worker in workers:
         worker.start()
     return workers
 
 
-def on_workers(size, function, *args, timeout=60):
+def on_workers(size, function, *args, timeout=60, cuda=False):
     """Each worker's result or exception; None for one that died."""
     with tempfile.TemporaryDirectory() as folder:
-        for worker in start_workers(size, folder, function, *args, timeout=timeout):
+        for worker in start_workers(size, folder, function, *args, timeout=timeout, cuda=cuda):
             worker.join(240)
             worker.kill()
         files = [Path(folder, str(rank)) for rank in range(size)]

@@ -32,6 +32,8 @@ SIZES = {
     "flight": (18_143, 67_169_570, 16, 20),
     "wiki": (9_227, 157_474, 172, 0),
 }
+#: An evaluation event's negatives in the large data sets. A step with more takes fewer events.
+NEGATIVES = 20
 
 
 @dataclass(frozen=True)
@@ -91,6 +93,7 @@ class Dataset:
             time_unit="s",
             edge_mean=(0.0,) * edge_dim,
             edge_std=(1.0,) * edge_dim,
+            all_events=events,
         )
 
     def negatives(self, split: str) -> Path:

@@ -36,6 +36,7 @@ def test_a_folder_without_the_files_is_refused(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.sample
 def test_the_table_has_a_row_for_every_model(built, tmp_path, capsys):
     models.main(["--streams", str(built), "--out", str(tmp_path)])
     _, _, *rows = (line.split("|")[1:-1] for line in capsys.readouterr().out.splitlines())

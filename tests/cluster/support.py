@@ -1,6 +1,7 @@
 """Real Ray processes for tests: a home that keeps them quiet, nodes, commands and their logs."""
 
 import contextlib
+import json
 import os
 import secrets
 import socket
@@ -9,6 +10,7 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import psutil
 
@@ -16,6 +18,7 @@ from tests.faults.support import SETTINGS, log_of
 from tests.support import ROOT
 
 BIN = Path(sys.executable).parent
+WORKER = "ray::RayTrainWorker"
 PATIENCE = 420  #: Seconds that anything may take on a machine under heavy load.
 
 
@@ -33,6 +36,10 @@ def flags(settings=None):
 
 def events_of(out, event):
     return [record for record in log_of(out) if record["event"] == event]
+
+
+def results_of(out):
+    return json.loads((out / "results.json").read_text())
 
 
 def running(processes):
@@ -107,6 +114,8 @@ class Site(contextlib.ExitStack):
         self.home = Path(self.enter_context(tempfile.TemporaryDirectory(prefix="tncn-", dir="/tmp")))
         (self.home / "ray_bootstrap_config.yaml").write_text("{}\n")
         inherited = {k: v for k, v in os.environ.items() if not k.startswith(("RAY_", "TNCN_", "PYTHONPATH"))}
+        if mock := sys.modules.get("mock_cuda"):  # it attaches itself to each process through this path
+            inherited["PYTHONPATH"] = str(Path(mock.__file__).parent)
         self.environment = inherited | {
             "HOME": str(self.home),
             "PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}",
@@ -116,6 +125,7 @@ class Site(contextlib.ExitStack):
             "RAY_AUTH_MODE": "token",
             "RAY_AUTH_TOKEN": secrets.token_hex(32),
             "GLOO_SOCKET_IFNAME": "lo",
+            "NCCL_SOCKET_IFNAME": "lo",
         }
 
     def start(self, *words, cwd=None, **variables):
@@ -128,9 +138,23 @@ class Site(contextlib.ExitStack):
     def train(self, *words, prefix=(), **variables):
         return self.start(*prefix, sys.executable, ROOT / "launch/train.py", *words, **variables)
 
-    def node(self, *words, prefix=()):
+    def node(self, *words, prefix=(), cwd=None):
         sizes = ("--object-store-memory=100000000", "--dashboard-agent-listen-port=0")
         ports = ("--min-worker-port=0", "--max-worker-port=0")  # any free ones
-        node = self.start(*prefix, "ray", "start", "--block", *sizes, *ports, *words)
+        node = self.start(*prefix, "ray", "start", "--block", *sizes, *ports, *words, cwd=cwd)
         node.until(lambda: "Ray runtime started" in node.output, "the node's start")
         return node
+
+
+@contextlib.contextmanager
+def started_head(gpus=0, cwd=None):
+    """A cluster of one node that takes jobs, which run in the folder `cwd`."""
+    port, dashboard = free_port(), free_port()
+    with Site() as site:
+        ports = (f"--port={port}", f"--dashboard-port={dashboard}", f"--ray-client-server-port={free_port()}")
+        head = site.node("--head", "--num-cpus=2", f"--num-gpus={gpus}", *ports, cwd=cwd)
+
+        def ray_job(verb, *words):
+            return site.start("ray", "job", verb, f"--address=http://127.0.0.1:{dashboard}", *words)
+
+        yield SimpleNamespace(site=site, head=head, address=f"127.0.0.1:{port}", ray_job=ray_job)

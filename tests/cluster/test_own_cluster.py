@@ -61,6 +61,7 @@ def test_signal_saves_and_leaves_no_process(shards, tmp_path, send, number):
 
 
 @pytest.mark.slow
+@pytest.mark.sample
 def test_killed_driver_leaves_no_process(shards, tmp_path):
     with Site() as site:
         driver = site.train("--data", shards, "--out", tmp_path, "--workers=2", *flags(), **UNSET)

@@ -10,14 +10,11 @@ import torch
 import tncn_dist
 from data_prep import synthetic
 from data_prep.tgb_data import prepare
-from tests.support import CPU, small_config
+from tests.support import CPU
 from tncn_dist import UserError, cli
 from tncn_dist.config.fields import Resources
-from tncn_dist.data.shards import Shards
 from tncn_dist.driver import devices, launch, probe, ray_probe
 from tncn_dist.driver.plan import make_plan
-from tncn_dist.engine.group import Group
-from tncn_dist.engine.replica import Replica
 from tncn_dist.runs.display import Display
 
 GIB = 2**30
@@ -107,34 +104,13 @@ def test_unlike_cpus_get_a_warning():
     assert len(list(devices.check([here, replace(here, name="CPU (other)")]))) == 1
 
 
-def test_the_fullest_gpu_decides_and_cpu_workers_share_their_host():
-    tables, full = {"memory": GIB, "pairs": 3 * GIB}, replace(A100, free_bytes=3 * GIB)
-    assert list(devices.check_room([A100, A100], tables)) == []
-    with pytest.raises(
-        UserError, match=r"4\.0 GiB on every worker \(pairs 3\.0 GiB, .*worker 1 .* 3\.0 GiB free"
-    ):
-        list(devices.check_room([A100, full], tables))
-    assert len(list(devices.check_room([replace(A100, free_bytes=4 * GIB + 1)], tables))) == 1
-    host = replace(devices.examine(CPU), free_bytes=6 * GIB)
-    assert [len(list(devices.check_room([host] * count, tables))) for count in (1, 2)] == [0, 1]
-
-
-@pytest.mark.parametrize("model", ["tncn", "tncn-plus", "edgebank"])
-def test_the_size_on_meta_is_the_size_that_a_worker_holds(shards, model):
-    config = small_config({"model.name": model})
-    replica, sizes = Replica(shards, config, Group(CPU)), probe.table_bytes(config, Shards(shards).info)
-    tables = replica.history.tables | (dict(replica.trainer.tables) if replica.trainer else {})
-    held = {name: sum(tensor.nbytes for tensor in table.buffers()) for name, table in tables.items()}
-    assert sizes.pop("model") >= 4 * sum(weight.nbytes for weight in replica.model.parameters())
-    assert sizes == held and sizes
-
-
 @pytest.mark.parametrize(
     ("found", "message"),
     [
         ([A100, replace(A100, error="too old", driver="550.1")], "upgrade the driver"),
         ([A100, replace(A100, capability=(9, 0))], "workers differ"),
         ([A100, replace(A100, free_bytes=GIB)], r"take \d\.\d GiB on every worker"),
+        ([replace(A100, free_bytes=2 * GIB)] * 2, r"needs \d\.\d GiB on each GPU.* It fits with --"),
         ([A100, A100], "the download began"),
     ],
 )
@@ -142,7 +118,9 @@ def test_a_refusal_comes_before_the_download(tmp_path, monkeypatch, found, messa
     def download(url, files):
         raise UserError("the download began")
 
-    workers = types.SimpleNamespace(devices=lambda: found, meet=lambda: None)
+    workers = types.SimpleNamespace(
+        devices=lambda: found, meet=lambda: None, check_shared=lambda folders: None
+    )
     monkeypatch.setenv("TNCN_HOME", str(tmp_path))
     monkeypatch.setattr(prepare, "download", download)
     monkeypatch.setattr(launch, "cluster", contextlib.nullcontext)

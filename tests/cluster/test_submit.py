@@ -7,33 +7,20 @@ import shutil
 import signal
 import sys
 import time
-from types import SimpleNamespace
 
 import pytest
 
-from tests.cluster.support import Site, events_of, flags, free_port, wait_for
+from tests.cluster.support import WORKER, events_of, flags, results_of, started_head, wait_for
 from tests.faults.support import assert_close, assert_same, job_of, train_on, undisturbed
 from tests.support import ROOT
 
 pytestmark = pytest.mark.ray
-WORKER = "ray::RayTrainWorker"
 
 
 @pytest.fixture(scope="module")
 def cluster():
-    port, dashboard = free_port(), free_port()
-    with Site() as site:
-        ports = (f"--port={port}", f"--dashboard-port={dashboard}", f"--ray-client-server-port={free_port()}")
-        head = site.node("--head", "--num-cpus=2", "--num-gpus=0", *ports)
-
-        def ray_job(verb, *words):
-            return site.start("ray", "job", verb, f"--address=http://127.0.0.1:{dashboard}", *words)
-
-        yield SimpleNamespace(site=site, head=head, address=f"127.0.0.1:{port}", ray_job=ray_job)
-
-
-def results_of(out):
-    return json.loads((out / "results.json").read_text())
+    with started_head() as cluster:
+        yield cluster
 
 
 @pytest.mark.skipif(not importlib.util.find_spec("deepspeed"), reason="needs the deepspeed extra")
@@ -99,6 +86,7 @@ def test_a_failed_collective_is_named_and_debug_output_reaches_the_log(cluster):
 
 
 @pytest.mark.slow
+@pytest.mark.sample
 def test_doctor_finds_two_workers_equal_to_one(cluster, tmp_path):
     check = doctor(cluster, f"--scratch={tmp_path}")
     assert check.finish() == 0, check.output
@@ -108,6 +96,7 @@ def test_doctor_finds_two_workers_equal_to_one(cluster, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.sample
 def test_seeds_run_side_by_side_stop_and_resume(cluster, shards, tmp_path):
     endless = {"train.epochs": 10_000, "train.patience": 10_000}
     words = ["--data", shards, "--out", tmp_path, "--workers=2", "--seeds", 0, 4, "--resume"]
@@ -128,6 +117,7 @@ def test_seeds_run_side_by_side_stop_and_resume(cluster, shards, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.sample
 def test_hung_worker_is_replaced_and_a_stopped_job_saves(cluster, shards, tmp_path):
     endless = {"train.epochs": 10_000, "train.patience": 10_000}
     words = ["--data", shards, "--out", tmp_path, "--workers=2"]

@@ -8,12 +8,12 @@ import time
 
 import pytest
 
-from tests.cluster.support import Site, events_of, flags, wait_for
+from tests.cluster.support import WORKER, Site, events_of, flags, wait_for
 from tests.faults.support import assert_same, job_of, train_on, undisturbed
 from tncn_dist.driver.ray_cluster import START_SECONDS
 
 pytestmark = [pytest.mark.ray, pytest.mark.slow]
-WORKER, LINK, TIMEOUT = "ray::RayTrainWorker", "cable", 20
+LINK, TIMEOUT = "cable", 20
 SETTINGS = {"train.epochs": 3, "faults.timeout_seconds": TIMEOUT}
 
 
@@ -83,6 +83,7 @@ def assert_result_of_one_node(job, shards, out):
     assert_same(json.loads((out / "results.json").read_text()), undisturbed(2, shards, SETTINGS))
 
 
+@pytest.mark.sample
 def test_two_nodes_give_the_result_of_one(cluster, shards, tmp_path):
     job = cluster.train(shards, tmp_path)
     cluster.await_checkpoint_on_both(job, tmp_path)
@@ -90,11 +91,13 @@ def test_two_nodes_give_the_result_of_one(cluster, shards, tmp_path):
     assert not events_of(tmp_path, "warning")
 
 
-def test_run_folder_that_one_node_does_not_share_is_refused(cluster, shards, tmp_path):
+@pytest.mark.sample
+def test_run_folder_that_one_node_does_not_share_is_refused_by_the_probe(cluster, shards, tmp_path):
     cluster.far.run(f"mount -t tmpfs private {tmp_path}")
     job = cluster.train(shards, tmp_path / "run")
     assert job.finish() == 2, job.output
     assert f"runs on a node that does not see {tmp_path}/run" in job.output.splitlines()[-1]
+    assert not list(tmp_path.iterdir())
 
 
 def test_node_that_is_cut_off_fails_the_run_in_the_stated_time(cluster, shards, tmp_path):

@@ -1,6 +1,5 @@
-"""The calls into CUDA and NCCL, against stand-ins. tests/engine/test_on_gpu.py runs the real ones."""
+"""The calls into CUDA and NCCL, against stand-ins. tests/gpu runs the real ones."""
 
-import contextlib
 from types import SimpleNamespace
 from unittest import mock
 
@@ -9,7 +8,6 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests.support import CPU
-from tncn_dist.engine.capture import capture
 from tncn_dist.engine.group import Group, PeerError
 from tncn_dist.model.fast.slots import products
 
@@ -31,40 +29,19 @@ def test_a_gpu_that_stands_still_is_a_lost_peer():
     assert not list(answers)
 
 
-def test_nccls_own_account_of_a_fault_is_kept(monkeypatch):
-    monkeypatch.setattr(torch.distributed, "all_reduce", mock.Mock(side_effect=RuntimeError(NCCL)))
+@pytest.mark.parametrize("text", [NCCL, NCCL.replace("Last error:\n", "NCCL Last Error: ")])
+def test_nccls_own_account_of_a_fault_is_kept(monkeypatch, text):
+    monkeypatch.setattr(torch.distributed, "all_reduce", mock.Mock(side_effect=RuntimeError(text)))
     group = Group(CPU, 0, 2)
     with pytest.raises(PeerError, match=r"failed in a collective: .*/dev/shm/nccl-abc \(size 9637888\)$"):
         group.sum_(torch.ones(3))
 
 
-@pytest.mark.parametrize("fails", [False, True])
-def test_only_the_captured_run_meets_other_workers_and_a_capture_always_ends(fails, monkeypatch):
-    calls, group = [], Group(CPU, 0, 2)
-    graph = SimpleNamespace(
-        capture_begin=lambda **options: calls.append("begin"),
-        capture_end=lambda: calls.append("end"),
-        replay=lambda: calls.append("replay"),
-    )
-    monkeypatch.setattr(torch.distributed, "all_reduce", lambda *args: calls.append("all-reduce"))
-    for name in ("Stream", "current_stream", "synchronize", "empty_cache"):
-        monkeypatch.setattr(torch.cuda, name, mock.Mock())
-    monkeypatch.setattr(torch.cuda, "stream", lambda stream: contextlib.nullcontext())
-    monkeypatch.setattr(torch.cuda, "CUDAGraph", lambda: graph)
-
-    def step():
-        with mock.patch.object(group, "device", CPU):
-            group.sum_(result := torch.ones(3))
-        if fails and calls:
-            raise RuntimeError("not permitted when stream is capturing")
-        return (result,)
-
-    group.device = torch.device("cuda")
-    with pytest.raises(RuntimeError) if fails else contextlib.nullcontext():
-        replay, sent = capture(step, group), group.bytes
-        assert replay()[0] is replay()[0]
-        assert group.bytes == sent + 2 * 12
-    assert calls == ["begin", "all-reduce", "end"] + ["replay"] * 2 * (not fails)
+def test_a_worker_joins_with_its_own_gpu_and_not_that_of_its_rank(monkeypatch):
+    monkeypatch.setattr(torch.distributed, "init_process_group", joined := mock.Mock())
+    monkeypatch.setattr(Group, "current", mock.Mock())
+    Group.connect(torch.device("cuda", 0), 5, 8, "tcp://127.0.0.1:1", 60)
+    assert joined.call_args.kwargs["device_id"] == torch.device("cuda", 0)
 
 
 @pytest.mark.parametrize("shape", [(1, 4, 5), (3, 1, 5), (3, 4, 1)])

@@ -20,7 +20,7 @@ from tests.support import (
     small_config,
 )
 from tncn_dist.data.shards import Shards
-from tncn_dist.data.splits import touched_counts
+from tncn_dist.data.splits import most_touched
 from tncn_dist.engine.group import Group
 from tncn_dist.engine.replica import Replica
 from tncn_dist.state.batch import Visibility
@@ -46,10 +46,9 @@ def widest(some_batches):
 
 @pytest.mark.parametrize("split", ["train", "test"])
 @pytest.mark.parametrize("size", [1, 14, 50, 10**6])
-def test_the_touched_nodes_of_each_batch_are_counted(drifting, split, size):
+def test_the_widest_batch_is_found(drifting, split, size):
     shards = Shards(drifting)
-    expected = [widest([events]) for events in shards.events(shards.manifest.split(split), size)]
-    assert touched_counts(shards, split, size).tolist() == expected
+    assert most_touched(shards, split, size) == widest(shards.events(shards.manifest.split(split), size))
 
 
 def embedded_by(trainer, events):
@@ -70,13 +69,12 @@ def test_with_few_nodes_a_worker_embeds_its_share_of_them():
 def test_with_many_it_embeds_its_share_of_the_touched_ones_and_its_own_negatives(drifting):
     replica = Replica(drifting, small_config(FIXED | SIZES), Group(CPU, 0, 2))
     events, share = next(replica.training.batches(14)), -(-replica.trainer.most_touched // 2)
-    replica.trainer.packing = None
     embedded, touched = embedded_by(replica.trainer, events), np.union1d(events.src, events.dst)[::2].tolist()
     assert len(embedded) == share + 7 < 3 * 7
     assert embedded[:share] == touched + [replica.history.blank] * (share - len(touched))
 
 
-@pytest.mark.parametrize("settings", [{}, pytest.param(PLUS, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("settings", [{}, pytest.param(PLUS, marks=[pytest.mark.slow, pytest.mark.sample])])
 def test_replayed_on_three_workers_it_gives_what_compact_steps_give_on_one(drifting, settings):
     compact, _, _ = two_epochs(Group(CPU), drifting, settings)
     outcomes = on_workers(3, two_epochs, drifting, settings | CAPTURED)

@@ -6,10 +6,12 @@ from unittest import mock
 import pytest
 import torch
 
-from tests.support import CPU, make_shards, on_workers, random_events, small_config
-from tncn_dist.engine import program
+import tncn_dist
+from tests.support import CPU, SMALL, make_shards, on_workers, random_events, small_config
 from tncn_dist.engine.group import Group
 from tncn_dist.engine.replica import Replica
+from tncn_dist.engine.static import program
+from tncn_dist.state.history import History
 
 MODELS = {
     "0-1": {},
@@ -58,7 +60,7 @@ def eager_and_captured(group, shards, settings):
 @pytest.mark.parametrize(
     ("model", "protocol", "workers"),
     [
-        pytest.param(*case, marks=[] if case in QUICK else pytest.mark.slow)
+        pytest.param(*case, marks=[] if case in QUICK else [pytest.mark.slow, pytest.mark.sample])
         for case in itertools.product(MODELS, ("official", "ns"), (1, 3))
     ],
 )
@@ -122,11 +124,15 @@ def sabotaged(group, shards, fault):
             with group.muted():
                 step()
             raise RuntimeError("operation not permitted when stream is capturing")
-        replays, trainer = itertools.count(), step.__self__
+        replays, trainer = itertools.count(), step.func.__self__
 
         def replay():
             if fault == "stale rate" and next(replays):
-                trainer.inputs["scalars"][1] = 0
+                rate = trainer.inputs["scalars"][1:]
+                wanted, rate[0] = rate.clone(), 0
+                results = step()
+                rate.copy_(wanted)
+                return results
             results = step()
             if fault == "stray write":
                 trainer.history.neighbors.times[39, 3] += 1
@@ -151,12 +157,35 @@ def test_all_workers_fall_back_together_with_one_warning_and_the_state_intact(st
             torch.testing.assert_close(seen, expected, rtol=0, atol=0)
 
 
-def test_compiling_is_announced_before_it_starts(stream, monkeypatch):
+def test_compiling_is_announced_and_a_step_that_was_not_compiled_is_not_called_fused(stream, monkeypatch):
     said = []
     monkeypatch.setattr(torch, "compile", lambda method, **options: said.append("compile") or method)
     replica = Replica(stream, small_config(SIZES | {"engine.compile": True}), Group(CPU), note=said.append)
-    replica.trainer.step(next(replica.training.batches(14)), 1, 0)
+    for step, events in enumerate(itertools.islice(replica.training.batches(14), 4)):
+        replica.trainer.step(events, 1, step)
     assert said[0].startswith("compiling a step") and set(said[1:]) == {"compile"}
+    assert replica.step_forms() == {"train": "eager", "eval": "eager"}
+
+
+def test_a_step_that_cannot_be_checked_for_lack_of_memory_stays_eager(stream, monkeypatch):
+    monkeypatch.setattr(program, "free_on_host", lambda: 1000)
+    _, forms, (warning,) = two_epochs(Group(CPU), stream, CAPTURED, 3)
+    assert forms == {"train": "eager", "eval": "eager"} and "no memory is left for the copy" in warning
+
+
+@pytest.mark.parametrize("model", ["0-1", "plus"])
+def test_a_split_that_is_not_scored_is_taken_in_by_static_steps(stream, tmp_path, model):
+    def final_model(name, settings):
+        settings = (
+            SMALL | SIZES | EAGER | MODELS[model] | {"train.epochs": 1, "train.batch_size": 200} | settings
+        )
+        with mock.patch.object(History, "open", autospec=True, side_effect=History.open) as opened:
+            tncn_dist.train(stream, tmp_path / name, settings=settings, quiet=True)
+        return opened.call_count, tncn_dist.load(tmp_path / name)._state.history.state_dict()
+
+    (steps, scored), (unscored_steps, unscored) = final_model("a", {}), final_model("b", {"eval.test": False})
+    assert unscored_steps == steps
+    torch.testing.assert_close(unscored, scored)
 
 
 def test_capture_that_cannot_apply_is_not_ignored_in_silence(stream):
@@ -165,7 +194,7 @@ def test_capture_that_cannot_apply_is_not_ignored_in_silence(stream):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("model", ["0-2", "few nodes", "plus"])
+@pytest.mark.parametrize("model", ["0-2", pytest.param("few nodes", marks=pytest.mark.sample), "plus"])
 def test_fused_steps_pass_their_trials_and_equal_eager_ones(stream, model):
     eager, (fused, forms, warned) = (
         two_epochs(Group(CPU), stream, MODELS[model] | form, 5) for form in (EAGER, {"engine.compile": True})

@@ -20,7 +20,11 @@ SHIPPED = {
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name != "dyrep")) for name in SHIPPED]
+    "name",
+    [
+        pytest.param(name, marks=[] if name == "dyrep" else [pytest.mark.slow, pytest.mark.sample])
+        for name in SHIPPED
+    ],
 )
 def test_a_shipped_model_passes_every_check(name):
     outcomes = tncn_dist.check(name.split()[0], settings=SHIPPED[name])

@@ -39,12 +39,21 @@ def test_only_the_last_few_are_kept(shards, tmp_path):
 
 def test_checkpoint_after_the_last_batch_of_a_pass(shards, tmp_path):
     settings = {"faults.checkpoint_steps": 5, "faults.keep_checkpoints": 99}
-    train_on(1, job_of(shards, tmp_path, settings))
+    train_until(job_of(shards, tmp_path, settings), 2, "val")
     for file in checkpoints_of(tmp_path)[3:]:
         file.unlink()
     results = train_on(1, job_of(shards, tmp_path, settings))
     assert [(record["phase"], record["batches"]) for record in results["resumed"]] == [("val", 5)]
     assert_same(results, undisturbed(1, shards))
+
+
+def test_a_finished_run_keeps_only_what_more_epochs_would_start_from(shards, tmp_path):
+    best = train_on(1, job_of(shards, tmp_path, {"train.epochs": 3}))["best_epoch"]
+    snapshots = sorted(file.name for file in tmp_path.glob("checkpoints/*.tensors"))
+    assert snapshots == [f"epoch-{best:04d}-{stage}.tensors" for stage in ("trained", "validated")]
+    assert len(checkpoints_of(tmp_path)) == 1
+    longer = {"train.epochs": 4}
+    assert_same(train_on(1, job_of(shards, tmp_path, longer)), undisturbed(1, shards, longer))
 
 
 def test_untrained_rule_resumes(shards, tmp_path):

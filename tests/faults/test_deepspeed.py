@@ -136,6 +136,7 @@ def test_resumes_on_another_worker_count(shards, runs, name, workers, settings):
 
 
 @pytest.mark.slow
+@pytest.mark.sample
 def test_hung_peer_is_given_up_inside_deepspeed(shards, tmp_path):
     waited, _, text = lose_peer(job_of(shards, tmp_path / "run", zero(2)), signal.SIGSTOP, tmp_path, 20)
     assert 19 < waited < 50 and re.search("Timed out|timeout", text)

@@ -189,13 +189,13 @@ def many_shards(tmp_path_factory):
 
 def slow_reader(group, job):
     """Every other file is slow, and not the same ones on both workers."""
-    read, calls = Shards._content, itertools.count(group.rank)
+    read, calls = Shards._read, itertools.count(group.rank)
 
-    def slowly(self, part):
+    def slowly(self, *part):
         time.sleep(0.04 * (next(calls) % 2))
-        return read(self, part)
+        return read(self, *part)
 
-    Shards._content = slowly
+    Shards._read = slowly
     return train(group, job)
 
 

@@ -138,6 +138,7 @@ def test_all_sources_writes_every_list(run, tmp_path):
 @pytest.mark.slow
 @pytest.mark.ray
 @pytest.mark.parametrize("run", ["tncn"], indirect=True)
+@pytest.mark.sample
 def test_workers_write_the_same_lists(run, tmp_path):
     model = tncn_dist.load(run)
     model.observe(newer(["n3"], ["fresh"]), unknown="new")

@@ -5,7 +5,7 @@ import torch
 
 from tests.support import CPU, batches, info_of, random_events
 from tncn_dist.engine.group import Group
-from tncn_dist.engine.inputs import Inputs
+from tncn_dist.engine.static.inputs import Inputs
 from tncn_dist.state import latest
 from tncn_dist.state.batch import Visibility
 from tncn_dist.state.contacts import WIDTH, ContactTable

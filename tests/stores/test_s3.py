@@ -17,7 +17,7 @@ from tncn_dist.errors import without_secrets
 
 #: One epoch, with one checkpoint inside it.
 SHORT = {"train.epochs": 1, "faults.checkpoint_steps": 6}
-PATIENT = pytest.mark.slow  # Arrow retries such a request for six seconds
+PATIENT = [pytest.mark.slow, pytest.mark.sample]  # Arrow retries such a request for six seconds
 
 
 def train(data, out):

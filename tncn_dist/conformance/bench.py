@@ -11,7 +11,7 @@ from torch import Tensor
 from tncn_dist.config.fields import Config, EngineConfig
 from tncn_dist.data.events import Events, StreamInfo
 from tncn_dist.engine.group import Group
-from tncn_dist.engine.program import Forms
+from tncn_dist.engine.static.program import Forms
 from tncn_dist.engine.training import StaticTrainer, Trainer
 from tncn_dist.model.build import build_model
 from tncn_dist.model.protocol import LinkModel

@@ -15,9 +15,9 @@ from tncn_dist.conformance.bench import (
     state_of,
 )
 from tncn_dist.conformance.scores import BLOCK
-from tncn_dist.engine.capture import capture
 from tncn_dist.engine.group import Group
-from tncn_dist.engine.inputs import Inputs
+from tncn_dist.engine.static.capture import capture
+from tncn_dist.engine.static.inputs import Inputs
 from tncn_dist.model.protocol import LinkModel
 from tncn_dist.state.batch import Batch, Visibility
 from tncn_dist.state.history import History

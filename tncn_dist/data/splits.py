@@ -14,20 +14,15 @@ SCAN, CACHED_EVENTS = 1 << 20, 1 << 16
 HOLDOUT_SEED = 2020  # the same nodes for every run, whatever its seed
 
 
-def whole_batches(shards: Shards, split: str, batch_size: int) -> Iterator[np.ndarray]:
-    """The split's end points, [n, 2], as many batches at a time as a CPU's cache holds."""
-    return shards.ends(shards.manifest.split(split), max(CACHED_EVENTS // batch_size, 1) * batch_size)
-
-
-def touched_counts(shards: Shards, split: str, batch_size: int) -> np.ndarray:
-    """How many distinct nodes each batch of the split has."""
-    counts = [np.zeros(0, np.int64)]
-    for ends in whole_batches(shards, split, batch_size):
+def most_touched(shards: Shards, split: str, batch_size: int) -> int:
+    """The most distinct nodes that a batch of the split has."""
+    most, at_a_time = 0, max(CACHED_EVENTS // batch_size, 1) * batch_size
+    for ends in shards.ends(shards.manifest.split(split), at_a_time):
         size = min(batch_size, len(ends))
         rows = np.pad(ends.reshape(-1), (0, -len(ends) % size * 2), "edge").reshape(-1, 2 * size)
         rows.sort()
-        counts.append(1 + (rows[:, 1:] != rows[:, :-1]).sum(1))
-    return np.concatenate(counts)
+        most = max(most, 1 + int((rows[:, 1:] != rows[:, :-1]).sum(1).max()))
+    return most
 
 
 class TrainingSplit:

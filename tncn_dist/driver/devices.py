@@ -1,6 +1,5 @@
 """What a worker finds out about its device, and what the driver concludes from the reports of all."""
 
-import collections
 import contextlib
 import re
 import socket
@@ -12,6 +11,7 @@ from pathlib import Path
 
 import torch
 
+from tncn_dist.engine.memory import free_on_host, gib
 from tncn_dist.errors import UserError
 
 #: The oldest NVIDIA driver for each major version of CUDA.
@@ -19,8 +19,6 @@ OLDEST_DRIVER = {11: 450, 12: 525, 13: 580}
 #: This build runs on older drivers, and on GPUs back to the Maxwell generation.
 OLDER_BUILD = "`pip install --force-reinstall torch --index-url https://download.pytorch.org/whl/cu126`"
 DRIVER_FILE = Path("/proc/driver/nvidia/version")
-#: Allowance for a step's own tensors and the libraries' buffers, beside the tables.
-WORKING_BYTES = 2**30
 
 
 @dataclass(frozen=True)
@@ -48,15 +46,13 @@ class Device:
         return ", ".join(parts)
 
 
-def gib(count: int) -> str:
-    return f"{count / 2**30:.1f} GiB" if count >= 2**27 else f"{count / 2**20:.0f} MiB"
-
-
 def examine(device: torch.device) -> Device:
     """Runs a real kernel. That decides whether a GPU works, and the other facts only explain a failure."""
     found = Device(socket.gethostname(), str(torch.__version__), device.type == "cuda")
     if not found.is_gpu:
-        return replace(found, name=f"CPU ({torch.backends.cpu.get_cpu_capability()})", free_bytes=_free_ram())
+        return replace(
+            found, name=f"CPU ({torch.backends.cpu.get_cpu_capability()})", free_bytes=free_on_host()
+        )
     found = replace(found, cuda=torch.version.cuda, driver=_driver_version())
     try:
         with warnings.catch_warnings():
@@ -82,13 +78,6 @@ def _driver_version() -> str | None:
     with contextlib.suppress(OSError):  # a container may have the driver without its tools
         if version := re.search(r" (\d{3,}(\.\d+)+) ", DRIVER_FILE.read_text()):
             return version[1]
-    return None
-
-
-def _free_ram() -> int | None:
-    with contextlib.suppress(OSError):
-        if available := re.search(r"MemAvailable:\s*(\d+) kB", Path("/proc/meminfo").read_text()):
-            return int(available[1]) * 1024
     return None
 
 
@@ -158,29 +147,3 @@ def check(devices: Sequence[Device]) -> Iterator[str]:
 def _rounding(device: Device) -> tuple[object, ...]:
     """What decides the bits of a result. For cuBLAS that is the architecture and the multiprocessors."""
     return device.torch, *((device.capability, device.multiprocessors) if device.is_gpu else (device.name,))
-
-
-def check_room(devices: Sequence[Device], tables: dict[str, int]) -> Iterator[str]:
-    """Refuse tables, given as bytes by name, that do not fit a GPU. Yields a warning if they hardly do.
-
-    CPU workers only get the warning, since a host can swap, or free its memory later.
-    """
-    on_host = collections.Counter(device.host for device in devices)
-    room = [
-        (device.free_bytes // (1 if device.is_gpu else on_host[device.host]), rank)
-        for rank, device in enumerate(devices)
-        if device.free_bytes is not None
-    ]
-    need = sum(tables.values())
-    if not room or need + WORKING_BYTES <= min(room)[0]:
-        return
-    (free, rank), largest = min(room), collections.Counter(tables).most_common(3)
-    message = (
-        f"the model and its tables take {gib(need)} on every worker "
-        f"({', '.join(f'{name} {gib(size)}' for name, size in largest)}), a step needs more, and worker "
-        f"{rank} on {devices[rank].host} has {gib(free)} free: lower model.memory_dim, model.neighbors or "
-        "model.max_pairs, or end what else uses that memory. More workers do not help: each holds all tables"
-    )
-    if devices[rank].is_gpu and need > free:
-        raise UserError(message)
-    yield message

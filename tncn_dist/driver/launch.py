@@ -14,6 +14,7 @@ from tncn_dist.config.loading import deepspeed_settings
 from tncn_dist.data.storage import Folder
 from tncn_dist.driver.signals import interrupt_on_signal, stop_on_signal
 from tncn_dist.engine.group import Group
+from tncn_dist.engine.memory import naming_shortage
 from tncn_dist.engine.messages import DirectChannel, Listener, Task
 from tncn_dist.engine.replica import tune_process
 from tncn_dist.errors import UserError
@@ -81,7 +82,8 @@ def launch(task: Task, job: Job, resources: Resources, listener: Listener, stora
     """Worker 0's result. `storage` is a folder that every node reaches."""
     with stop_on_signal() as stop:
         if not resources.workers:
-            return task(job, Group(torch.device("cpu")), DirectChannel(listener, stop))
+            with naming_shortage("the run"):
+                return task(job, Group(torch.device("cpu")), DirectChannel(listener, stop))
         from tncn_dist.driver import ray_cluster
 
         return ray_cluster.run(task, job, resources, listener, stop, storage)

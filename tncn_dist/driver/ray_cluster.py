@@ -33,6 +33,7 @@ from tncn_dist.driver import devices
 from tncn_dist.driver.ray_mailbox import Mailbox, Outcome
 from tncn_dist.driver.signals import Stop
 from tncn_dist.engine.group import Group, PeerError
+from tncn_dist.engine.memory import naming_shortage
 from tncn_dist.engine.messages import STILL_SAVING, Listener, Record, Task, note, warning
 from tncn_dist.engine.replica import tune_process
 from tncn_dist.engine.scheduling import calm_children
@@ -171,9 +172,14 @@ def worker_bundle(resources: Resources, nodes: list[dict[str, float]]) -> dict[s
     return {"CPU": cpus, **({"GPU": 1.0} if resources.use_gpu else {})}
 
 
+def live_nodes() -> list[dict[str, float]]:
+    """Each node's resources."""
+    return [node["Resources"] for node in ray.nodes() if node["Alive"]] if ray.is_initialized() else []
+
+
 def bundle_of(resources: Resources) -> dict[str, float]:
     everyone = dataclasses.replace(resources, workers=resources.workers * resources.side_by_side)
-    return worker_bundle(everyone, [node["Resources"] for node in ray.nodes() if node["Alive"]])
+    return worker_bundle(everyone, live_nodes())
 
 
 def _reserve(resources: Resources, listener: Listener) -> None:
@@ -229,10 +235,14 @@ def _check_shared(group: Group, files: Mapping[str, str]) -> None:
     seen = group.gather(torch.tensor(found, dtype=torch.int64, device=group.device))
     for folder, column in zip(files, zip(*seen, strict=True), strict=True):
         if not all(column):
-            raise UserError(
-                f"worker {column.index(0)} runs on a node that does not see {folder}: on several nodes, "
-                "--data and --out (or TNCN_HOME) must lie on a shared mount or be URIs"
-            )
+            raise not_shared(column.index(0), folder)
+
+
+def not_shared(rank: int, folder: object) -> UserError:
+    return UserError(
+        f"worker {rank} runs on a node that does not see {folder}: on several nodes, --data and --out "
+        "(or TNCN_HOME) must lie on a shared mount or be URIs"
+    )
 
 
 def _work(order: dict[str, Any]) -> None:
@@ -247,11 +257,10 @@ def _work(order: dict[str, Any]) -> None:
     try:
         _check_shared(group, order["shared"])
         channel.emit({"event": "start", "workers": group.size})
-        outcome = Outcome(order["task"](order["job"], group, channel))
+        with naming_shortage(f"worker {group.rank}"):
+            outcome = Outcome(order["task"](order["job"], group, channel))
     except TncnError as error:
         outcome = Outcome(error=error)
-    except torch.OutOfMemoryError as error:
-        outcome = Outcome(error=RunError(f"worker {group.rank} is out of GPU memory: {error}"))
     except Exception as error:
         where = f"worker {group.rank} on {socket.gethostname()}"
         cause = str(error) if isinstance(error, PeerError) else f"{where} failed: {error!r}"

@@ -6,8 +6,9 @@ fails with no cause that a user could act on.
 
 import contextlib
 import os
+import secrets
 import socket
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import ray
@@ -15,10 +16,14 @@ import torch
 from ray.util.scheduling_strategies import PlacementGroupSchedulingStrategy
 
 from tncn_dist.config.fields import Resources
+from tncn_dist.data.credentials import KEYRING
+from tncn_dist.data.manifest import MANIFEST
+from tncn_dist.data.storage import Folder
 from tncn_dist.driver.devices import Device, examine
-from tncn_dist.driver.ray_cluster import START_SECONDS, bundle_of, last_line
+from tncn_dist.driver.ray_cluster import START_SECONDS, bundle_of, last_line, live_nodes, not_shared
 from tncn_dist.engine.group import Group, cause_of
 from tncn_dist.errors import RunError
+from tncn_dist.runs.folder import writing_to
 
 COLLECTIVE_SECONDS = 60.0
 VISIBLE = "CUDA_VISIBLE_DEVICES"
@@ -35,6 +40,10 @@ class Prober:
             os.environ[VISIBLE] = ",".join(gpus)
         self.device = torch.device("cpu") if gpus is None else torch.device("cuda", own)
         return examine(self.device)
+
+    def sees(self, folder: str, name: str, keyring: Any) -> bool:
+        KEYRING.take_over(keyring)
+        return Folder.at(folder).has(name)
 
     def free_address(self) -> str:
         host = ray.util.get_node_ip_address()
@@ -101,6 +110,32 @@ class Probers:
             f"the workers cannot exchange data ({fault}). Set {library}_SOCKET_IFNAME to the network "
             f"interface that all nodes share, and open the ports between them{more * self.resources.use_gpu}"
         )
+
+    def check_shared(self, folders: Sequence[Folder]) -> None:
+        """Every worker must find each folder where the driver does, or will make it."""
+        for folder in folders if len(live_nodes()) > 1 else ():
+            with _marked(folder) as (place, name):
+                seen = ray.get([actor.sees.remote(place.uri, name, KEYRING) for actor in self.actors])
+            if not all(seen):
+                raise not_shared(seen.index(False), folder)
+
+
+@contextlib.contextmanager
+def _marked(folder: Folder) -> Iterator[tuple[Folder, str]]:
+    """A file that only this folder's storage has: the manifest of shards, or one that is removed again."""
+    if folder.has(MANIFEST):
+        yield folder, MANIFEST
+        return
+    name = f".probe-{secrets.token_hex(4)}"
+    while folder.is_local and not os.path.exists(folder.path):
+        folder = Folder.at(os.path.dirname(folder.path))
+    with writing_to(folder):
+        folder.create()
+        folder.filesystem.open_output_stream(folder.file(name)).close()
+    try:
+        yield folder, name
+    finally:
+        folder.remove(name)
 
 
 @contextlib.contextmanager

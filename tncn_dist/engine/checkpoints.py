@@ -84,7 +84,7 @@ class Checkpoints:
         def write(tensors: Mapping[str, Tensor]) -> None:
             tensor_file.write(folder, STATE, tensors, {"position": dataclasses.asdict(at)})
             try:
-                self._prune(at)
+                self._prune(at, self.replica.config.faults.keep_checkpoints)
             except (OSError, DataError) as error:  # the next save tries again
                 records.append(warning(f"cannot remove old checkpoints from {self.folder}: {error}"))
             where = {"path": str(folder), "epoch": at.epoch, "phase": at.phase}
@@ -118,6 +118,11 @@ class Checkpoints:
         fit_pair_table(self.replica.history, file)
         kept = self.replica.unvalidated()
         file.read_into({key: tensor for key, tensor in self.replica.snapshot().items() if key not in kept})
+
+    def finish(self, at: Position) -> None:
+        """Keep only what more epochs would start from. Worker 0 calls this once the results are stored."""
+        with contextlib.suppress(OSError, DataError):
+            self._prune(at, recent=0)
 
     def close(self) -> None:
         if self.first_worker.is_writing:
@@ -179,16 +184,15 @@ class Checkpoints:
             raise DataError(f"no checkpoint is whole ({damage[0]}): remove {self.folder} to start again")
         return 0
 
-    def _prune(self, at: Position) -> None:
-        """Keep the last few, the latest one between epochs, and the snapshots that those need."""
+    def _prune(self, at: Position, recent: int) -> None:
+        """Keep the `recent` last ones, the latest one between epochs, and the snapshots that those need."""
         kept: list[Position] = []
         for serial in checkpoint_serials(self.folder):
             folder = self.folder / checkpoint_name(serial)
             with contextlib.suppress(DamagedFile):
                 stored = Position(**TensorFile(folder, STATE).note["position"])
                 is_latest_end = stored.between_epochs and not any(other.between_epochs for other in kept)
-                is_recent = len(kept) < self.replica.config.faults.keep_checkpoints
-                if (is_latest_end or is_recent) and serial not in self._passed_over:
+                if (is_latest_end or len(kept) < recent) and serial not in self._passed_over:
                     kept.append(stored)
                     continue
             folder.delete()

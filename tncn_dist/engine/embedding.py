@@ -12,7 +12,6 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from tncn_dist.engine.group import Group
-from tncn_dist.engine.packing import Packing
 from tncn_dist.state.batch import Batch, Query
 from tncn_dist.state.tensors import positions, take
 
@@ -29,7 +28,7 @@ def short_list(nodes: int, touched: int, events: int, negatives: int) -> Literal
 
 
 def embedded_once(
-    embed: Callable[[Tensor], Tensor], batch: Batch, query: Query, group: Group, packing: Packing | None
+    embed: Callable[[Tensor], Tensor], batch: Batch, query: Query, group: Group
 ) -> Tensor | None:
     """The embeddings of each source and its candidates, [b * (1 + C), width], or None if no list is short.
 
@@ -42,31 +41,25 @@ def embedded_once(
         return None
     ends = query.nodes()
     if listed == "touched":
-        return _from_touched(embed, batch, ends, group, packing)
+        return _from_touched(embed, batch, ends, group)
     nodes = _padded(torch.arange(batch.blank + 1, device=ends.device), group, batch.blank)
     rows = embed(nodes[group.share(nodes.shape[0])])
     return take(rows if group.size == 1 else _Gathered.apply(rows, group), ends.view(-1))
 
 
-def _from_touched(
-    embed: Callable[[Tensor], Tensor], batch: Batch, ends: Tensor, group: Group, packing: Packing | None
-) -> Tensor:
+def _from_touched(embed: Callable[[Tensor], Tensor], batch: Batch, ends: Tensor, group: Group) -> Tensor:
     """A worker embeds its share of the touched nodes, and its own negatives."""
     touched, negatives = _padded(batch.touched, group, batch.blank), ends[:, 2:]
     share = touched[group.rank :: group.size]  # dealt in turn, so that each has as many blanks at its end
     each = share.shape[0]
-    if packing is None:
-        nodes = torch.cat([share, negatives.flatten()])
-        place = positions(nodes)
-    else:
-        nodes, place = packing.pack(share, negatives.masked_fill(ends[:, :1] == batch.blank, batch.blank))
+    nodes = torch.cat([share, negatives.flatten()])
     rows = embed(nodes)
     # Padding counts for nothing, so it may take any row.
     found = torch.searchsorted(touched, ends[:, :2].contiguous()).clamp_(max=touched.shape[0] - 1)
     if group.size > 1:
         found = (found // group.size + rows.shape[0]).add_(found % group.size, alpha=each)
         rows = torch.cat([rows, _Gathered.apply(rows[:each], group)])
-    return take(rows, torch.cat([found, place[each:].view_as(negatives)], 1).view(-1))
+    return take(rows, torch.cat([found, positions(nodes)[each:].view_as(negatives)], 1).view(-1))
 
 
 def _padded(nodes: Tensor, group: Group, blank: int) -> Tensor:

@@ -16,7 +16,7 @@ from tncn_dist.data.splits import TrainingSplit
 from tncn_dist.engine import metrics
 from tncn_dist.engine.group import Group
 from tncn_dist.engine.negatives import uniform_negatives, with_positive
-from tncn_dist.model.protocol import LinkModel
+from tncn_dist.model.protocol import Fuse, LinkModel, unfused
 from tncn_dist.state import keyed
 from tncn_dist.state.batch import Batch, Visibility
 from tncn_dist.state.history import History
@@ -47,13 +47,16 @@ def rank_events(
     rows: slice,
     stored: Tensor | None,
     groups: Tensor,
+    fuse: Fuse = unfused,
 ) -> Outcome:
     """Rank the true destinations of some `rows` of the open batch, each for the `groups` [n, G] it is in."""
     dst, uniform = batch.dst[rows], uniform_count(config)
     if uniform or stored is None:
         stored = uniform_negatives(model.info, dst, batch.index[rows], uniform, NEGATIVES_KEY)
     candidates, real = with_positive(dst, stored)
-    scores = model.score(history, batch.query(candidates, rows))
+    query = batch.query(candidates, rows)
+    is_own = type(model).score is not LinkModel.score
+    scores = model.score(history, query) if is_own else model._score(history, query, fuse)
     if batch.fixed_shapes:
         scores = scores.masked_fill(~groups[:, :1], 0)
     sums = metrics.rank_sums(metrics.ranks(scores, real), groups)

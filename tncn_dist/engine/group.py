@@ -13,6 +13,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from tncn_dist.engine.pulse import meet_after
 from tncn_dist.engine.scheduling import calm_gloo
 
 
@@ -34,13 +35,14 @@ for _name, _arguments in {
         lambda group, *arguments, method=f"_{_name}": getattr(_groups[group], method)(*arguments),
         "CompositeExplicitAutograd",
     )
-MESSAGE_BYTES = 240
+#: NCCL's own account of a fault follows these words, whose case differs between PyTorch's back ends.
+NCCL_ACCOUNT = "last error"
 
 
 def cause_of(error: BaseException) -> str:
-    """A collective's error in one line. NCCL puts what really went wrong after `Last error:`."""
+    """A collective's error in one line. NCCL puts what really went wrong in the later ones."""
     first, *rest = str(error).strip().splitlines() or [repr(error)]
-    details = [line.strip() for line in rest if line.strip()] if "NCCL" in first else []
+    details = [line.strip() for line in rest if line.strip()] if "NCCL" in str(error) else []
     details = list(itertools.takewhile(lambda line: not line.startswith("Exception raised from"), details))
     return " ".join([first.partition(" This is typically")[0], *details])
 
@@ -71,8 +73,11 @@ class Group:
     @classmethod
     def connect(cls, device: torch.device, rank: int, size: int, address: str, timeout: float) -> "Group":
         """Set up a group without Ray, for processes that someone else has started."""
-        backend = "nccl" if device.type == "cuda" else "gloo"
-        dist.init_process_group(backend, address, datetime.timedelta(seconds=timeout), size, rank)
+        # Left to itself, PyTorch may take the GPU whose index follows from the rank.
+        backend, gpu = ("nccl", device) if device.type == "cuda" else ("gloo", None)
+        dist.init_process_group(
+            backend, address, datetime.timedelta(seconds=timeout), size, rank, device_id=gpu
+        )
         return cls.current(device)
 
     def close(self) -> None:
@@ -137,14 +142,21 @@ class Group:
         """The value of worker 0. No worker goes on before all have asked."""
         return self.gather(torch.tensor([value], device=self.device))[0][0]
 
-    def first_message(self, message: str | None) -> str | None:
-        """The message of the first worker that has one, cut short. All must ask before any goes on."""
-        if self.size == 1:
-            return message
-        padded = (message or "").encode(errors="replace")[:MESSAGE_BYTES].ljust(MESSAGE_BYTES, b"\0")
-        rows = self.gather(torch.tensor(list(padded), device=self.device))
-        texts = (bytes(row).rstrip(b"\0").decode(errors="ignore") for row in rows)
-        return next((f"worker {rank}: {text}" for rank, text in enumerate(texts) if text), None)
+    def all_agree(self, mine: bool) -> bool:
+        return self.each_alone(lambda: None if mine else "no") is None
+
+    def each_alone(
+        self, work: Callable[[], str | None], still_busy: Callable[[], None] = lambda: None
+    ) -> str | None:
+        """All do work that meets no other worker, and may take any time. Returns the first one's message."""
+        rank, size = (0, 1) if self._muted else (self.rank, self.size)
+        store = dist.group.WORLD.get_group_store() if size > 1 and dist.group.WORLD else None
+        try:
+            messages = meet_after(lambda: work() or "", store, rank, size, self.timeout, still_busy)
+        except (TimeoutError, dist.DistError) as error:
+            raise PeerError(f"worker {rank} lost a peer, which died or hung: {cause_of(error)}") from error
+        named = (f"worker {rank}: {text}" if size > 1 else text for rank, text in enumerate(messages) if text)
+        return next(named, None)
 
     def gather_rows(self, shares: Sequence[Tensor], count: int) -> Callable[[], list[Tensor]]:
         """Start one all-gather of tables whose `count` rows were split by `share`; call the result to end it.
@@ -178,6 +190,12 @@ class Group:
 
         return finish
 
+    def abandon_gathers(self) -> None:
+        """After a step has failed in a capture, which cannot end while NCCL's stream is part of it."""
+        while self._gathering:
+            with contextlib.suppress(RuntimeError):
+                self._gathering.popitem()[1].wait()
+
     def _all_reduce(self, tensor: Tensor) -> None:
         with self._collective(tensor):
             if not self._muted:
@@ -208,9 +226,8 @@ class Group:
         except torch.OutOfMemoryError:
             raise
         except RuntimeError as error:
-            what = (
-                "failed in a collective" if "Last error" in str(error) else "lost a peer, which died or hung"
-            )
+            has_account = NCCL_ACCOUNT in str(error).lower()
+            what = "failed in a collective" if has_account else "lost a peer, which died or hung"
             raise PeerError(f"worker {self.rank} {what}: {cause_of(error)}") from error
         if start is not None:
             self._cuda_spans.append((start, self._cuda_mark()))

@@ -89,6 +89,7 @@ def _train(job: Job, replica: Replica, checkpoints: Checkpoints, channel: Channe
         checkpoints.save_snapshot(run / MODEL, TRAINED, wait=True)
     if replica.group.rank == 0:
         results.store(run, replica, None if is_mixed else checkpoints.folder.file(trained), summary)
+        checkpoints.finish(at)
     return summary
 
 
@@ -131,8 +132,12 @@ def unscored_pass(monitor: Monitor, stage: str | None = None) -> None:
     """Add the rest of the phase's split to the history, as an evaluation would."""
     replica, at, size = monitor.replica, monitor.at, monitor.replica.config.eval.batch_size
     rest = replica.shards.manifest.split(at.phase)[at.batches * size :]
-    for events in monitor.watch(replica.shards.events(rest, size), size, Evaluator.SUMS, None, stage=stage):
-        replica.history.eval().add(events)
+    add = replica.history.add if replica.scoring is None else replica.scoring.add
+    stride = 1 if replica.scoring is None else replica.scoring.batches
+    replica.model.eval(), replica.history.eval()
+    steps = replica.shards.events(rest, size * stride)
+    for events in monitor.watch(steps, size, Evaluator.SUMS, None, stride, stage):
+        add(events)
 
 
 def evaluate(job: Job, group: Group, channel: Channel) -> dict[str, Any]:
@@ -144,6 +149,7 @@ def evaluate(job: Job, group: Group, channel: Channel) -> dict[str, Any]:
         figures |= evaluation_passes(_before_validation(job, replica, channel), splits)
         if job.sample is None:
             return figures
+        replica.forms.close()  # the ranking needs the graph's memory
         ranking = AllNodeRanking(_before_validation(job, replica, channel), job.sample)
         figures["all_nodes"] = {"val": None, "test": None} | {split: ranking.rank(split) for split in splits}
     del replica, ranking  # the rules' tables need their room

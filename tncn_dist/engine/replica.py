@@ -18,8 +18,9 @@ from tncn_dist.data.splits import TrainingSplit
 from tncn_dist.engine.evaluation import Evaluator
 from tncn_dist.engine.group import Group
 from tncn_dist.engine.optimizer import FlatAdam, Optimizer, betas
-from tncn_dist.engine.program import Forms
-from tncn_dist.engine.static_evaluation import ScoringProgram, StaticEvaluator
+from tncn_dist.engine.static.program import Forms
+from tncn_dist.engine.static.scoring import ScoringProgram, StaticEvaluator
+from tncn_dist.engine.static.sizes import Sizes
 from tncn_dist.engine.training import StaticTrainer, Trainer
 from tncn_dist.model.build import build_model
 from tncn_dist.model.protocol import LinkModel
@@ -65,11 +66,11 @@ def new_trainer(
     history: History,
     group: Group,
     forms: Forms,
-    shards: Shards | None = None,
+    most_touched: int | None = None,
 ) -> Trainer:
     optimizer = new_optimizer(config, model, group)
     if static_phases(config, model, group.device)[0]:
-        return StaticTrainer(config, model, history, optimizer, group, forms, shards)
+        return StaticTrainer(config, model, history, optimizer, group, forms, most_touched)
     return Trainer(config, model, history, optimizer, group)
 
 
@@ -96,20 +97,24 @@ class Replica:
             raise ModelError(f"unvalidated_weights() names {min(unknown)!r}, which is not in the state_dict")
         self.model.set_node_features(self.shards.node_features())
         self.history = self.model.new_history(group.device)
-        forms = Forms(config.engine, group, warn, note)
-        if forms.untried and not any(static_phases(config, self.model, group.device)):
+        self.forms = forms = Forms(config.engine, group, warn, note)
+        trains_static, scores_static = static_phases(config, self.model, group.device)
+        sizes = Sizes.measured(self.shards, config, for_training) if trains_static else Sizes.of(self.shards)
+        if forms.untried and not trains_static:
             why = (
                 "engine.shapes is compact" if self.model.static else "this model's shapes depend on its data"
             )
             warn(f"the steps are neither captured nor compiled, because {why}")
         self.scoring: ScoringProgram | None = None
-        if static_phases(config, self.model, group.device)[1]:  # first, since it may move the tables
-            self.scoring = ScoringProgram(config, self.model, self.history, self.training, group, forms)
+        if scores_static:  # first, since it may move the tables
+            self.scoring = ScoringProgram(config, self.model, self.history, group, forms, sizes)
         self.trainer: Trainer | None = None
         if not any(weight.requires_grad for weight in self.model.parameters()):
             self.config = replace(config, train=replace(config.train, epochs=1))  # there is nothing to learn
         elif for_training:
-            self.trainer = new_trainer(config, self.model, self.history, group, forms, self.shards)
+            self.trainer = new_trainer(
+                config, self.model, self.history, group, forms, sizes.touched_in_training
+            )
 
     def evaluator(self, split: str) -> Evaluator:
         if self.scoring is not None:
@@ -139,7 +144,4 @@ class Replica:
         }
 
     def close(self) -> None:
-        if self.trainer is not None:
-            self.trainer.close()
-        if self.scoring is not None:
-            self.scoring.program.close()
+        self.forms.close()

@@ -9,18 +9,15 @@ from torch import Tensor
 
 from tncn_dist.config.fields import Config
 from tncn_dist.data.events import Events
-from tncn_dist.data.shards import Shards
-from tncn_dist.data.splits import touched_counts
-from tncn_dist.engine.embedding import embedded_once, short_list
+from tncn_dist.engine.embedding import embedded_once
 from tncn_dist.engine.exchange import start_commit
 from tncn_dist.engine.group import Group
-from tncn_dist.engine.inputs import Inputs
 from tncn_dist.engine.loss import log_weights, summed_loss
 from tncn_dist.engine.negatives import random_sources, uniform_negatives, with_positive
 from tncn_dist.engine.optimizer import FlatAdam, Optimizer, learning_rate
-from tncn_dist.engine.packing import Packing, room_needed
-from tncn_dist.engine.program import Forms, StaticProgram
-from tncn_dist.model.protocol import EmbedsNodes, LinkModel
+from tncn_dist.engine.static.inputs import Inputs
+from tncn_dist.engine.static.program import Forms, StaticProgram
+from tncn_dist.model.protocol import EmbedsNodes, Fuse, LinkModel, unfused
 from tncn_dist.runs.tensor_file import prefixed
 from tncn_dist.state import keyed
 from tncn_dist.state.batch import Batch, Query, Visibility
@@ -73,7 +70,6 @@ class Trainer:
     """Takes compact steps, whose shapes follow the batch. `StaticTrainer` runs this code in fixed ones."""
 
     form = "compact"
-    packing: Packing | None = None
 
     def __init__(
         self, config: Config, model: LinkModel, history: History, optimizer: Optimizer, group: Group
@@ -102,18 +98,15 @@ class Trainer:
             self.partners.salt = Salts.of(self.config.seed, 1, events).partners
         self.history.train().add(events)
 
-    def close(self) -> None:
-        """Release what a process group's end would wait for."""
-
-    def loss(self, batch: Batch, mine: slice, salts: Salts) -> Tensor:
+    def loss(self, batch: Batch, mine: slice, salts: Salts, fuse: Fuse = unfused) -> Tensor:
         """Summed over the real events among the rows `mine` of the open batch. All workers must call it."""
         if mine.start == mine.stop:  # an idle worker still needs a gradient, of zeros, for every weight
-            return self.loss(batch, slice(0, 1), salts) * 0
-        contest, embeddings = self.draw(batch, mine, salts), None
+            return self.loss(batch, slice(0, 1), salts, fuse) * 0
+        contest, embeddings = fuse(self.draw)(batch, mine, salts), None
         if batch.fixed_shapes and self.embeds_by_node(len(batch)):
-            embed = partial(self.embed, salts)
-            embeddings = embedded_once(embed, batch, contest.query, self.group, self.packing)
-        return self.judge(batch, mine, salts, contest, embeddings)
+            embed = partial(fuse(self.embed), salts)
+            embeddings = embedded_once(embed, batch, contest.query, self.group)
+        return fuse(self.judge)(batch, mine, salts, contest, embeddings)
 
     def embeds_by_node(self, events: int) -> bool:
         """Whether a node has one embedding in all of a batch, and the model can give it."""
@@ -157,13 +150,15 @@ class Trainer:
     def _take_step(self, events: Events, salts: Salts, rate: float) -> Tensor:
         return self._learn(self.history.batch_of(events, self.visibility), salts, len(events), rate)
 
-    def _learn(self, batch: Batch, salts: Salts, events: int | Tensor, rate: float | Tensor) -> Tensor:
+    def _learn(
+        self, batch: Batch, salts: Salts, events: int | Tensor, rate: float | Tensor, fuse: Fuse = unfused
+    ) -> Tensor:
         history, group = self.history, self.group
         if self.partners is not None:
             self.partners.salt = salts.partners
         history.open(batch)
         finish_commit = start_commit(history, group)
-        loss = self.loss(batch, group.share(len(batch)), salts)
+        loss = self.loss(batch, group.share(len(batch)), salts, fuse)
         self.optimizer.step(loss / events, rate)
         finish_commit()
         return loss.detach()
@@ -180,9 +175,9 @@ class StaticTrainer(Trainer):
         optimizer: Optimizer,
         group: Group,
         forms: Forms,
-        shards: Shards | None = None,
+        most_touched: int | None = None,
     ) -> None:
-        """With the `shards` that it will train on, the step is only as wide as their widest batch."""
+        """`most_touched` promises that no batch has more distinct nodes, which keeps the step narrow."""
         super().__init__(config, model, history, optimizer, group)
         info = model.info
         self.inputs = Inputs(
@@ -194,45 +189,26 @@ class StaticTrainer(Trainer):
             scalars=((2,), torch.float32),
         )
         # DeepSpeed's step is Python, with state of its own that no trial could restore.
-        self.program = None
-        if isinstance(optimizer, FlatAdam):
-            fusable = self, ["draw", "embed", "judge"]
-            self.program = StaticProgram(self.static_step, self._state, fusable, group, forms)
-        self._rate = 0.0
-        self.most_touched: int | None = None
-        if shards is not None:
-            self._fit_to(shards)
+        state = self._state if isinstance(optimizer, FlatAdam) else None
+        self.program = StaticProgram(self.static_step, state, history, group, forms)
+        self.most_touched, self._rate = most_touched, 0.0
 
     @property
     def form(self) -> str:  # type: ignore[override]
-        return "eager" if self.program is None else str(self.program.form)
+        return str(self.program.form)
 
-    def static_step(self) -> tuple[Tensor]:
+    def static_step(self, fuse: Fuse = unfused) -> tuple[Tensor]:
         inputs = self.inputs
         events, rate = inputs["scalars"].unbind()
         salts = Salts(*inputs["salts"].unbind())
         batch = inputs.batch(self.visibility, self.most_touched)
-        return (self._learn(batch, salts, events, rate if self.program else self._rate),)
-
-    def close(self) -> None:
-        if self.program is not None:
-            self.program.close()
-
-    def _fit_to(self, shards: Shards) -> None:
-        size, blank = self.inputs.size, self.history.blank
-        touched = touched_counts(shards, "train", size)
-        self.most_touched = most = int(touched.max())
-        listed = short_list(blank, most, size, self.config.train.uniform_negatives)
-        is_packable = listed == "touched" and self.embeds_by_node(size)
-        if is_packable and (room := room_needed(shards, self.config, self.group, touched)):
-            needs_none = partial(cast(EmbedsNodes, self.model).needs_no_embedding, self.history)
-            self.packing = Packing(needs_none, blank, room)
+        return (self._learn(batch, salts, events, rate if self.program.state else self._rate, fuse),)
 
     def _take_step(self, events: Events, salts: Salts, rate: float) -> Tensor:
         with self.inputs.filling(events) as arrays:
             arrays["salts"][:], arrays["scalars"][:] = np.array(salts), (len(events), rate)
         self._rate = rate
-        return (self.program or self.static_step)()[0].clone()
+        return self.program()[0].clone()
 
     def _state(self) -> dict[str, Tensor]:
         assert isinstance(self.optimizer, FlatAdam)
@@ -240,5 +216,4 @@ class StaticTrainer(Trainer):
             history=self.history.state_dict(),
             training=self.tables.state_dict(),
             adam=self.optimizer.tensors(),
-            step={"inputs": self.inputs.buffer},
         )

@@ -1,6 +1,6 @@
 """What the engine asks of a model (docs/extending.md)."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any, ClassVar, Protocol, runtime_checkable
@@ -18,6 +18,12 @@ from tncn_dist.state.table import Table
 
 #: Pairs that are scored at a time: what a CPU's cache holds, and what keeps a GPU busy.
 CPU_PAIRS, GPU_PAIRS = 4608, 65536
+#: Gives a function itself, or its compiled form.
+Fuse = Callable[[Callable[..., Any]], Callable[..., Any]]
+
+
+def unfused(function: Callable[..., Any]) -> Callable[..., Any]:
+    return function
 
 
 class LinkModel(nn.Module):
@@ -84,11 +90,14 @@ class LinkModel(nn.Module):
             if isinstance(module, Features):
                 module.grow(num_nodes)
 
-    @torch.no_grad()
     def score(self, history: History, query: Query) -> Tensor:
         """`forward` without training's noise, in bounded memory."""
+        return self._score(history, query, unfused)
+
+    @torch.no_grad()
+    def _score(self, history: History, query: Query, fuse: Fuse) -> Tensor:
         with self.scoring_precision(query.src.device):
-            return joined([self(history, part) for part in in_chunks(query)])
+            return joined([fuse(self.forward)(history, part) for part in in_chunks(query)])
 
     def score_next(self, history: History, src: Tensor, candidates: Tensor) -> Tensor:
         """Scores [b, C] for being each source's next destination, at a time that is not known."""
@@ -128,9 +137,6 @@ class EmbedsNodes(Protocol):
 
     def embed_nodes(self, history: History, nodes: Tensor, noise: Noise | None) -> Tensor:
         """float32 [n, width]"""
-
-    def needs_no_embedding(self, history: History, nodes: Tensor) -> Tensor:
-        """Which nodes have the blank node's. Without node features, all that have had no event must."""
 
     def logits_from(self, history: History, query: Query, embeddings: Tensor) -> Tensor:
         """Logits [b, C], from the embeddings of each source and its candidates, [b * (1 + C), width]."""

@@ -22,9 +22,9 @@ from tncn_dist.engine.messages import Channel, Record, warning
 from tncn_dist.engine.metrics import rank_metrics
 from tncn_dist.engine.monitor import Monitor
 from tncn_dist.engine.position import Position
-from tncn_dist.engine.program import TRIALS
 from tncn_dist.engine.replica import Replica
 from tncn_dist.engine.results import protocol_of
+from tncn_dist.engine.static.program import FIRST_STEPS
 from tncn_dist.errors import UserError
 from tncn_dist.runs.display import Display
 from tncn_dist.runs.folder import Job
@@ -53,8 +53,8 @@ class Workload:
     eval_events: int = 1_000_000
     #: Training events that count as history; 0 is the whole split. Training is timed at their end.
     history_events: int = 0
-    #: Untimed batches a worker, before each test. A captured step checks itself in its first TRIALS.
-    warm_batches: int = TRIALS + 1
+    #: Untimed batches a worker, before each test. A captured step checks itself in its FIRST_STEPS.
+    warm_batches: int = FIRST_STEPS
     #: Times that each worker count is launched. The counts take turns, and the median rate counts.
     rounds: int = 3
 
@@ -173,7 +173,7 @@ def _settle_form(replica: Replica) -> None:
     """Let the static evaluation step check itself. Its steps are so long that warming up would not do."""
     evaluator = replica.evaluator("val")
     first = next(evaluator.batches())
-    for _ in range(TRIALS):
+    for _ in range(FIRST_STEPS):
         evaluator.step(*first)
         replica.history.reset()
 

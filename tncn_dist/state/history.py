@@ -93,6 +93,17 @@ class History(nn.Module):
         self.clock.copy_(batch.t[-1:])
         self.batch = None
 
+    @torch.no_grad()
+    def discard_batch(self) -> None:
+        """Free what the tables have prepared for the latest batch, by preparing for one event of padding."""
+        index, blank = torch.zeros_like(self.clock), torch.full_like(self.clock, self.blank)
+        features = torch.zeros(1, self._stream().edge_dim, device=self.device)
+        self.batch = Batch(index, blank, blank, self.clock, features, self.blank, Visibility("ns"), True)
+        for table in self._all():
+            table.open(self.batch, self)
+            table.share(self.batch, slice(None))
+        self.batch = None
+
     def add(self, events: Any) -> None:
         """Take in one batch: `Events`, a `Batch`, or PyG's `TemporalData` on any device."""
         if isinstance(events, Events | Batch):

@@ -59,6 +59,11 @@ def bits(kind: str) -> int:
     return 8 if kind == "pred" else 32 if kind.endswith("x2") else int(re.search(r"\d+", kind)[0])
 
 
+def items(operand: str) -> list[str]:
+    """The registers of a vector operand, such as `{%r1, %r2}`."""
+    return [item.strip() for item in operand.strip("{} ").split(",")]
+
+
 class Kernel:
     def __init__(self, ptx: str) -> None:
         ptx = re.sub(r"//.*|^\s*\.(loc|file|pragma)\s.*", "", ptx, flags=re.M)
@@ -149,18 +154,21 @@ class Kernel:
         return f"t->stop = {self.stops}; return 1; case {self.stops}:;"
 
     def exchange(self, value: str) -> str:
-        return f"t->turn ^= 1; shown[t->turn][tid].u64 = {value}; {self.stop()} R* lanes = shown[t->turn] + (tid & ~31);"
+        """Shows a value to the warp, after which `lanes` holds those of all its threads."""
+        show = f"t->turn ^= 1; shown[t->turn][tid].u64 = {value};"
+        return f"{show} {self.stop()} R* lanes = shown[t->turn] + (tid & ~31);"
 
     def instruction(self, op: str, options: list[str], kinds: list[str], x: list[str]) -> str:
+        """The C for `op.options x[0], x[1], ...`. `kinds` are the types among the options."""
         kind = kinds[-1] if kinds else "b32"
         if kind.endswith("x2"):
             raise NotImplementedError(f"{op}.{'.'.join(options)} in {self.name}")
-        width, is_float = bits(kind), kind[0] == "f" or kind == "bf16"
-        get, put = self.get, self.set
+        for family in (self.control, self.memory, self.between_registers):
+            if (code := family(op, options, kind, x)) is not None:
+                return code
+        return self.arithmetic(op, options, kinds, x)
 
-        def items(operand: str) -> list[str]:
-            return [item.strip() for item in operand.strip("{} ").split(",")]
-
+    def control(self, op: str, options: list[str], kind: str, x: list[str]) -> str | None:
         if op in ("ret", "exit"):
             return "return 0;"
         if op == "bra":
@@ -173,6 +181,10 @@ class Kernel:
             return f'failure = "{self.name} trapped"; return 0;'
         if op == "call" and x[0] == "__assertfail":
             return f"failure = (char*){self.register('param0')}.u64; return 0;"
+        return None
+
+    def memory(self, op: str, options: list[str], kind: str, x: list[str]) -> str | None:
+        get, put, width = self.get, self.set, bits(kind)
         if op in ("ld", "st"):
             place, names = (x[1], items(x[0])) if op == "ld" else (x[0], items(x[1]))
             head = f"{kind}* p = aligned({self.address(place, options)}, {len(names) * width // 8});"
@@ -194,7 +206,7 @@ class Kernel:
             )
             return self.exchange("(u64)" + self.address(x[1], options)) + "".join(each)
         if op in ("atom", "red"):
-            out, place, value, *more = x if op == "atom" else ["_", *x]
+            out, place, value, *_ = x if op == "atom" else ["_", *x]
             (how,), b = {*BINARY, "min", "max", "exch"} & {*options}, get(items(value)[0], kind)
             new = (
                 f"old {BINARY[how]} {b}"
@@ -206,6 +218,10 @@ class Kernel:
             return f"{kind}* p = (void*){self.address(place, options)}; {kind} old = *p; *p = {new};" + put(
                 items(out)[0], kind, "old"
             )
+        return None
+
+    def between_registers(self, op: str, options: list[str], kind: str, x: list[str]) -> str | None:
+        get, put, width = self.get, self.set, bits(kind)
         if op == "mov" and "{" in x[0]:
             part = width // len(items(x[0]))
             return f"u64 v = {get(x[1], kind)};" + "".join(
@@ -236,8 +252,12 @@ class Kernel:
                 + f"{kind} v = lanes[0].{kind}; for (int j = 1; j < 32; ++j) v = {step};"
                 + put(x[0], kind, "v")
             )
+        return None
 
-        a, b, c, d = [*(get(name, kind) for name in x[1:]), "", "", "", ""][:4]
+    def arithmetic(self, op: str, options: list[str], kinds: list[str], x: list[str]) -> str:
+        get, put, kind = self.get, self.set, kinds[-1] if kinds else "b32"
+        width, is_float = bits(kind), kind[0] == "f" or kind == "bf16"
+        a, b, c = [*(get(name, kind) for name in x[1:]), "", "", ""][:3]
         if op == "setp":
             how = options[0]
             unordered = f"({a} != {a} || {b} != {b})"
@@ -260,7 +280,8 @@ class Kernel:
             if op.startswith("mad"):
                 a, b = f"((__int128){a} * {b} >> {width * ('hi' in options)})", c
             sign = "-" if op.startswith("sub") else "+"
-            code = f"unsigned __int128 v = {plain}{a} {sign} {plain}{b} {sign} {carry if op.endswith('c') else 0};"
+            carried = carry if op.endswith("c") else 0
+            code = f"unsigned __int128 v = {plain}{a} {sign} {plain}{b} {sign} {carried};"
             return code + put(x[0], kind, "v") + f"{carry} = v >> {width} & 1;" * ("cc" in options)
         if op in ("mul", "mad") and not is_float:
             wide = f"({'__int128' if width == 64 and 'hi' in options else kind[0] + '64'}){a} * {b}"

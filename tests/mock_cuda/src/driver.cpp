@@ -66,6 +66,9 @@ API CUresult cuInit(unsigned) OK() API CUresult cuDriverGetVersion(int* version)
   return file ? cuModuleLoadData(out, string(std::istreambuf_iterator<char>(file), {}).data())
               : CUDA_ERROR_FILE_NOT_FOUND;
 }
+API CUresult cuStreamIsCapturing(CUstream stream, CUstreamCaptureStatus* status) {
+  return CUresult(cudaStreamIsCapturing(stream, (cudaStreamCaptureStatus*)status));
+}
 API CUresult cuModuleUnload(CUmodule) OK() API CUresult
     cuModuleGetFunction(CUfunction* out, CUmodule module, const char* name)
         OK(count("modules loaded"); *out = new CUfunc_st{name, module->ptx}) API CUresult

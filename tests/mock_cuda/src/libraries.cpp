@@ -50,21 +50,26 @@ API int cublasGetPointerMode_v2(Blas* blas, int* mode) {
   return 0;
 }
 ACCEPT(cublasDestroy_v2)
-ACCEPT(cublasSetWorkspace_v2) ACCEPT(cublasSetSmCountTarget)
+ACCEPT(cublasSetWorkspace_v2)
+ACCEPT(cublasSetSmCountTarget)
 
 #define SHAPE Blas *blas, int ta, int tb, int m, int n, int k, void *
 #define GEMM(name, ...) \
   API int name(SHAPE, __VA_ARGS__) { return gemm(blas, #name, ta, tb, m, n, k, lda, ldb); }
-    GEMM(cublasSgemm_v2, void*, int lda, void*, int ldb) GEMM(cublasDgemm_v2, void*, int lda, void*, int ldb)
-        GEMM(cublasSgemmStridedBatched, void*, int lda, long long, void*, int ldb)
-            GEMM(cublasDgemmStridedBatched, void*, int lda, long long, void*, int ldb)
-                GEMM(cublasGemmEx, void*, int, int lda, void*, int, int ldb)
-                    GEMM(cublasSgemmEx, void*, int, int lda, void*, int, int ldb)
-                        GEMM(cublasGemmStridedBatchedEx, void*, int, int lda, long long, void*, int, int ldb)
+GEMM(cublasSgemm_v2, void*, int lda, void*, int ldb)
+GEMM(cublasDgemm_v2, void*, int lda, void*, int ldb)
+GEMM(cublasSgemmStridedBatched, void*, int lda, long long, void*, int ldb)
+GEMM(cublasDgemmStridedBatched, void*, int lda, long long, void*, int ldb)
+GEMM(cublasGemmEx, void*, int, int lda, void*, int, int ldb)
+GEMM(cublasSgemmEx, void*, int, int lda, void*, int, int ldb)
+GEMM(cublasGemmStridedBatchedEx, void*, int, int lda, long long, void*, int, int ldb)
 #define VECTOR(name) \
   API int name(Blas* blas) { return product(blas->stream, #name); }
-                            VECTOR(cublasSgemv_v2) VECTOR(cublasDgemv_v2) VECTOR(cublasSdot_v2)
-                                VECTOR(cublasDdot_v2) VECTOR(cublasDotEx)
+VECTOR(cublasSgemv_v2)
+VECTOR(cublasDgemv_v2)
+VECTOR(cublasSdot_v2)
+VECTOR(cublasDdot_v2)
+VECTOR(cublasDotEx)
 
 #define DESCRIPTOR(kind)                       \
   API int cublasLt##kind##Create(void** out) { \
@@ -73,8 +78,7 @@ ACCEPT(cublasSetWorkspace_v2) ACCEPT(cublasSetSmCountTarget)
     return 0;                                  \
   }                                            \
   ACCEPT(cublasLt##kind##Destroy) ACCEPT(cublasLt##kind##SetAttribute)
-                                    DESCRIPTOR(MatmulDesc) DESCRIPTOR(MatmulPreference)
-                                        DESCRIPTOR(MatrixLayout) using P = void*;
+    DESCRIPTOR(MatmulDesc) DESCRIPTOR(MatmulPreference) DESCRIPTOR(MatrixLayout) using P = void*;
 API int cublasLtMatmulAlgoGetHeuristic(P, P, P, P, P, P, P, int, P, int* found) {
   *found = 1;
   return 0;
@@ -84,8 +88,8 @@ API int cublasLtMatmul(P, P, P, P, P, P, P, P, P, P, P, P, P, P, size_t, cudaStr
 }
 
 ACCEPT(nvmlInit)
-ACCEPT(nvmlInit_v2) ACCEPT(nvmlInitWithFlags) ACCEPT(nvmlShutdown) API
-    int nvmlDeviceGetCount_v2(unsigned* n) {
+ACCEPT(nvmlInit_v2)
+ACCEPT(nvmlInitWithFlags) ACCEPT(nvmlShutdown) API int nvmlDeviceGetCount_v2(unsigned* n) {
   *n = setting("MOCK_CUDA_DEVICES", 1);
   return 0;
 }
@@ -108,5 +112,6 @@ API int nvmlSystemGetCudaDriverVersion_v2(int* version) {
 #define UNSUPPORTED(name) \
   API int name() { return 3; }
 UNSUPPORTED(nvmlDeviceGetHandleByPciBusId_v2)
-UNSUPPORTED(nvmlDeviceGetNvLinkRemoteDeviceType) UNSUPPORTED(nvmlDeviceGetNvLinkRemotePciInfo_v2)
-    UNSUPPORTED(nvmlDeviceGetComputeRunningProcesses) UNSUPPORTED(nvmlDeviceGetGpuFabricInfoV)
+UNSUPPORTED(nvmlDeviceGetNvLinkRemoteDeviceType)
+UNSUPPORTED(nvmlDeviceGetNvLinkRemotePciInfo_v2)
+UNSUPPORTED(nvmlDeviceGetComputeRunningProcesses) UNSUPPORTED(nvmlDeviceGetGpuFabricInfoV)

@@ -19,7 +19,7 @@ from tncn_dist.model.fast.memory import TunedMemory
 from tncn_dist.model.fast.projections import Projections
 from tncn_dist.model.fast.slots import Dense, InTable, Slots, fetch, side_by_side
 from tncn_dist.model.plus import TNCNPlus
-from tncn_dist.model.protocol import chunk_rows, in_chunks, joined
+from tncn_dist.model.protocol import Fuse, chunk_rows, in_chunks, joined
 from tncn_dist.model.tgn import TGN
 from tncn_dist.model.time_encoding import FixedCosine
 from tncn_dist.model.tncn import TNCN
@@ -73,14 +73,16 @@ class TunedTNCN(TNCN):
         ids = history.neighbors.partners(query.nodes().view(-1))
         return self._logits(history, query, embeddings, ids, None)
 
-    def score(self, history: History, query: Query) -> Tensor:
+    def _score(self, history: History, query: Query, fuse: Fuse) -> Tensor:
         fixed, parts = history.fixed_shapes, in_chunks(query, self._cost)
         with torch.no_grad() if fixed else torch.inference_mode(), self.scoring_precision(query.src.device):
             if fixed and query.cutoff is None and history.blank < query.candidates.numel():  # few nodes
-                z = self.embed_nodes(history, positions(history.neighbors.ids), None)
-                return joined([self.logits_from(history, p, take(z, p.nodes().view(-1))) for p in parts])
+                z = fuse(self.embed_nodes)(history, positions(history.neighbors.ids), None)
+                return joined(
+                    [fuse(self.logits_from)(history, p, take(z, p.nodes().view(-1))) for p in parts]
+                )
             if fixed:
-                return joined([self(history, part) for part in parts])
+                return joined([fuse(self.forward)(history, part) for part in parts])
             nodes, cutoff, place = self._end_points(history, query)
             assert place is not None
             z, ids, order = self._embed_by_degree(history, nodes, cutoff)

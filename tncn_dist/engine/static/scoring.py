@@ -8,13 +8,14 @@ from torch import Tensor
 from tncn_dist.config.fields import Config
 from tncn_dist.data.events import Events
 from tncn_dist.data.shards import padded
-from tncn_dist.data.splits import TrainingSplit, touched_counts
+from tncn_dist.data.splits import TrainingSplit
 from tncn_dist.engine.evaluation import GROUPS, Evaluator, Outcome, rank_events, uniform_count
 from tncn_dist.engine.exchange import start_commit
 from tncn_dist.engine.group import Group
-from tncn_dist.engine.inputs import Inputs
-from tncn_dist.engine.program import Forms, StaticProgram
-from tncn_dist.model.protocol import EmbedsNodes, LinkModel
+from tncn_dist.engine.static.inputs import Inputs
+from tncn_dist.engine.static.program import Forms, StaticProgram
+from tncn_dist.engine.static.sizes import Sizes
+from tncn_dist.model.protocol import Fuse, LinkModel, unfused
 from tncn_dist.state.batch import Visibility
 from tncn_dist.state.history import History
 
@@ -34,23 +35,18 @@ class ScoringProgram:
         config: Config,
         model: LinkModel,
         history: History,
-        training: TrainingSplit,
         group: Group,
         forms: Forms,
+        sizes: Sizes,
     ) -> None:
         self.config, self.model, self.history, self.group = config, model, history, group
-        manifest, size, uniform = training.manifest, config.eval.batch_size, uniform_count(config)
-        stored = 0 if uniform else training.shards.most_negatives()
-        longest = max(len(manifest.split("val")), len(manifest.split("test")), 1)
+        size, uniform = config.eval.batch_size, uniform_count(config)
+        stored = 0 if uniform else sizes.negatives
         affordable = (
             config.engine.eval_batches * USUAL_CANDIDATES // max(1 + uniform + stored, USUAL_CANDIDATES)
         )
-        self.batches = max(min(affordable, -(-longest // size)), 1) if history.sees_open_batch else 1
-        most = None
-        if self.batches > 1 and "memory" in history.tables:
-            splits = ("val", "test") if config.eval.test else ("val",)
-            most = max(int(touched_counts(training.shards, split, size).max(initial=0)) for split in splits)
-        self.visibility = Visibility(config.protocol, size, memory_advances=True, most_in_block=most)
+        self.batches = max(min(affordable, -(-sizes.evaluated // size)), 1) if history.sees_open_batch else 1
+        self.visibility = Visibility(config.protocol, size, True, sizes.touched_in_evaluation)
 
         self.mine = group.share(self.batches * size)
         rows = max(
@@ -65,15 +61,15 @@ class ScoringProgram:
             groups=((rows, 1 + len(GROUPS)), torch.bool),
         )
         history.reserve(self.inputs.size)
-        fusable = model, ["forward"] + ["embed_nodes", "logits_from"] * isinstance(model, EmbedsNodes)
-        self.program = StaticProgram(self.static_step, history.state_dict, fusable, group, forms)
+        self.program = StaticProgram(self.static_step, history.state_dict, history, group, forms)
+        self._adding = StaticProgram(self._adding_step, None, history, group, forms)
 
-    def static_step(self) -> tuple[Tensor, ...]:
+    def static_step(self, fuse: Fuse = unfused) -> tuple[Tensor, ...]:
         batch, groups = self.history.open(self.inputs.batch(self.visibility)), self.inputs["groups"]
         finish_commit = start_commit(self.history, self.group)
         start = min(self.mine.start, len(batch) - 1)
         rows, stored = slice(start, start + groups.shape[0]), self.inputs["negatives"].long()
-        outcome = rank_events(self.config, self.model, self.history, batch, rows, stored, groups)
+        outcome = rank_events(self.config, self.model, self.history, batch, rows, stored, groups, fuse)
         finish_commit()
         return tuple(outcome)
 
@@ -86,6 +82,17 @@ class ScoringProgram:
                 arrays["negatives"][:count] = padded(stored[self.mine], arrays["negatives"].shape[1])
                 arrays["negatives"][count:] = -1
         return Outcome(*self.program())
+
+    def add(self, events: Events) -> None:
+        """Leave the history as `step` would, and score nothing. That is too little work to record."""
+        with self.inputs.filling(events):
+            pass
+        self._adding()
+
+    def _adding_step(self, fuse: Fuse) -> tuple[()]:
+        self.history.open(self.inputs.batch(self.visibility._replace(most_in_block=None)))
+        start_commit(self.history, self.group)()
+        return ()
 
 
 class StaticEvaluator(Evaluator):
