@@ -45,7 +45,8 @@ from tncn_dist.engine.monitor import Monitor
 from tncn_dist.engine.position import Position
 from tncn_dist.engine.replica import Replica, tune_process
 from tncn_dist.engine.static.scoring import ScoringProgram
-from tncn_dist.engine.training import Salts, StaticTrainer
+from tncn_dist.engine.static.training import StaticTrainer
+from tncn_dist.engine.training import RandomKeys
 from tncn_dist.errors import exit_status_of
 from tncn_dist.runs import tensor_file
 from tncn_dist.state.batch import Batch
@@ -160,7 +161,7 @@ def fixed_over_compact(data: str, model: str, rounds: int) -> dict[str, float]:
     weights, most = list(replica.model.parameters()), trainer.most_touched
 
     def passes(events: Events, fixed_shapes: bool) -> Callable[[], object]:
-        given, salts = history.batch_of(events), Salts.of(0, 1, events)
+        given, salts = history.batch_of(events), RandomKeys.of(0, 1, events)
         columns = given.index, given.src, given.dst, given.t, given.features
         batch = Batch(*columns, given.blank, trainer.visibility, fixed_shapes, most)
         history.train().open(batch)
@@ -201,7 +202,7 @@ def projected(
     trainer, scoring = replica.trainer, replica.scoring
     assert isinstance(trainer, StaticTrainer) and scoring is not None
     trainer.most_touched = round(2 * trainer.inputs.size * distinct)
-    scoring.visibility = scoring.visibility._replace(most_in_block=None)
+    scoring.visibility = scoring.visibility._replace(most_in_sub_batch=None)
     found: dict[str, Any] = {}
     programs: dict[str, StaticTrainer | ScoringProgram] = {"train": trainer, "val": scoring}
     for phase, program in programs.items():

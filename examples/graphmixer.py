@@ -69,12 +69,12 @@ class GraphMixer(LinkModel):
             return of_row.unsqueeze(1).expand_as(nodes).flatten()
 
         cutoff = None if query.cutoff is None else for_each_node(query.cutoff)
-        z = self.embed(history, nodes.flatten(), for_each_node(query.t), cutoff, noise).unflatten(
+        z = self.embed_at(history, nodes.flatten(), for_each_node(query.t), cutoff, noise).unflatten(
             0, nodes.shape
         )
         return self.head(torch.cat([z[:, :1].expand_as(z[:, 1:]), z[:, 1:]], 2)).squeeze(2).float()
 
-    def embed(
+    def embed_at(
         self, history: History, nodes: Tensor, t: Tensor, cutoff: Tensor | None, noise: Noise | None
     ) -> Tensor:
         rows = history.neighbors.read(nodes, cutoff)

@@ -6,7 +6,7 @@ from collections import Counter, defaultdict
 import torch
 from torch_geometric.nn import TransformerConv
 
-from tncn_dist.model.common_neighbors import SHARED
+from tncn_dist.model.ops.common_neighbors import SHARED, NodeWeights
 
 
 def latest_events(events, width):
@@ -118,3 +118,57 @@ def tncn_score(model, memory, last, rows, u, v):
         parts.append(sum(terms, torch.zeros(layer.in_features)))
     weight = torch.cat([head.pair.weight, *(layer.weight for layer in head.by_block)], 1)
     return head.out((weight @ torch.cat(parts) + head.pair.bias).relu())[0]
+
+
+def attention(layer, x, neighbors, edges, filled, dropout):
+    """With a key and a value for each neighbour."""
+    by_head, edges = (layer.heads, layer.head_dim), layer.edge(edges)
+    query, skip = layer.centre(x).chunk(2, 1)
+    keys, values = ((each(neighbors) + edges).unflatten(2, by_head) for each in (layer.key, layer.value))
+    logits = torch.einsum("nhd,nkhd->hnk", query.unflatten(1, by_head), keys) / layer.head_dim**0.5
+    weights = logits.masked_fill(~filled, -1e30).softmax(2) * filled * dropout
+    return skip + torch.einsum("hnk,nkhd->nhd", weights, values).flatten(1)
+
+
+def training_logits(model, history, query, noise):
+    """TNCN's equations with gradients: both ends of every pair are embedded, and every block is written out."""
+    encoder, head, shape = model.encoder, model.head, query.candidates.shape
+    cutoff = None if query.cutoff is None else query.cutoff.repeat_interleave(shape[1])
+
+    def vectors(memory, nodes):
+        return torch.cat([memory, encoder.features.nodes[nodes]], -1)
+
+    def embed(nodes):
+        rows = history.neighbors.read(nodes, cutoff)
+        gaps = model.gaps(history, rows, history.memory.last_update[rows.ids], cutoff)
+        edges = torch.cat([encoder.time(gaps), encoder.features.edges(rows.features)], 2)
+        x = vectors(encoder.replay(history.pending.read(nodes)), nodes)
+        neighbors, filled = vectors(history.memory.vectors[rows.ids], rows.ids), rows.ids != history.blank
+        return attention(
+            encoder.attention, x, neighbors, edges, filled, model.dropout(history, nodes, cutoff, noise)
+        )
+
+    z_u, z_v = embed(query.src.repeat_interleave(shape[1])), embed(query.candidates.flatten())
+    inputs = [z_u * z_v] + (
+        [] if model.statistics is None else [model.statistics(history, query).flatten(0, 1)]
+    )
+    for hop, block in model.common_neighbors(history, query).items():
+        if not isinstance(block, NodeWeights):
+            inputs.append(model.damped(block.float()).unsqueeze(1) * (z_v if hop[0] else z_u))
+            continue
+        routes = torch.zeros(shape.numel(), history.blank + 1)
+        routes.index_put_((block.row, block.node.long()), block.weight.float(), accumulate=True)
+        total, x = routes.sum(1, keepdim=True), vectors(history.memory.vectors, slice(None))
+        inputs.append(routes @ x * model.damped(total) / total.clamp(min=1))
+    weight = torch.cat([head.pair.weight, *(layer.weight for layer in head.by_block)], 1)
+    return head.out((torch.cat(inputs, 1) @ weight.T + head.pair.bias).relu()).view(shape)
+
+
+@torch.no_grad()
+def tncn_forward(model, history, query):
+    """A subclass's own `embed`, `pool` and `head`, put together pair by pair, with no shortcut."""
+    z = model.embed(history, query.nodes().flatten()).unflatten(0, query.nodes().shape)
+    z_u, z_v = z[:, :1].expand_as(z[:, 1:]).flatten(0, 1), z[:, 1:].flatten(0, 1)
+    blocks = model.common_neighbors(history, query).items()
+    sums = [model.pool(history, hop, block, z_u, z_v, None) for hop, block in blocks]
+    return model.head(z_u * z_v, sums).view_as(query.candidates)

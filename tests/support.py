@@ -1,8 +1,10 @@
 """Small random streams, small configs, and workers on plain processes, with Gloo or NCCL."""
 
+import contextlib
 import multiprocessing
 import os
 import pickle
+import sys
 import tempfile
 import warnings
 from pathlib import Path
@@ -74,6 +76,17 @@ def new_trainer(config, info, group=None, warn=warnings.warn):
     model = build_model(config, info, group.device)
     forms = Forms(config.engine, group, warn)
     return replica.new_trainer(config, model, model.new_history(group.device), group, forms)
+
+
+@contextlib.contextmanager
+def tracing():
+    """Yields a set, which collects the code of every Python function that the block enters."""
+    entered = set()
+    sys.setprofile(lambda frame, event, _: event == "call" and entered.add(frame.f_code))
+    try:
+        yield entered
+    finally:
+        sys.setprofile(None)
 
 
 def as_table(events):

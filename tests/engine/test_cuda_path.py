@@ -9,7 +9,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests.support import CPU
 from tncn_dist.engine.group import Group, PeerError
-from tncn_dist.model.fast.slots import products
+from tncn_dist.model.ops.attention import products
 
 NCCL = """NCCL error in: ProcessGroupNCCL.cpp:2, unhandled system error (run with NCCL_DEBUG=INFO for details)
 ncclSystemError: System call or external library call failed or device error.

@@ -54,7 +54,7 @@ def test_the_widest_batch_is_found(drifting, split, size):
 def embedded_by(trainer, events):
     with (
         trainer.group.muted(),
-        mock.patch.object(trainer.model, "_embed", wraps=trainer.model._embed) as embed,
+        mock.patch.object(trainer.model, "embed", wraps=trainer.model.embed) as embed,
     ):
         trainer.step(events, 1, 0)
     (call,) = embed.call_args_list

@@ -5,12 +5,13 @@ import pytest
 import torch
 from torch.nn.utils import parameters_to_vector
 
+from tests import oracles
 from tests.support import CPU, batches, info_of, new_trainer, random_events, small_config
 from tncn_dist.engine.group import Group
-from tncn_dist.engine.loss import log_weights, summed_loss
 from tncn_dist.engine.optimizer import FlatAdam
-from tncn_dist.model.fast import slots
-from tncn_dist.model.tncn import TNCN
+from tncn_dist.engine.training import log_weights, summed_loss
+from tncn_dist.model.ops import attention
+from tncn_dist.state import tensors
 from tncn_dist.state.batch import Query, Visibility
 from tncn_dist.state.keyed import Noise
 
@@ -55,7 +56,7 @@ def test_scoring_equals_trainings_forward_pass_as_the_weights_change(settings):
     "settings",
     [{}, {"model.cn_hops": "0-2", "protocol": "ns"}, {"model.name": "tncn-plus"}, {"model.name": "tgn"}],
 )
-def test_the_tuned_model_has_the_plain_ones_gradient(settings, shapes):
+def test_the_model_has_the_gradient_of_its_naive_formulas(settings, shapes):
     trainer = new_trainer(small_config(settings), info_of(40, node_dim=2))
     model, history, events = trainer.model, trainer.history, random_events(0, 90, 40)
     model.set_node_features(np.random.default_rng(0).normal(size=(40, 2)).astype("f"))
@@ -65,7 +66,10 @@ def test_the_tuned_model_has_the_plain_ones_gradient(settings, shapes):
     query = history.open(batch).query(torch.stack([batch.dst, batch.dst.flip(0)], 1))
     tuned, plain = (
         torch.autograd.grad(logits.square().sum(), list(model.parameters()), materialize_grads=True)
-        for logits in (model(history, query, Noise(3)), TNCN.forward(model, history, query, Noise(3)))
+        for logits in (
+            model(history, query, Noise(3)),
+            oracles.training_logits(model, history, query, Noise(3)),
+        )
     )
     torch.testing.assert_close(tuned, plain, atol=1e-5, rtol=1e-4)
 
@@ -98,8 +102,8 @@ def test_steps_too_large_for_the_cache_have_the_same_gradient(precision, edge_di
         return trainer.optimizer.gradient
 
     usual = gradient()
-    monkeypatch.setattr(slots, "SHARED_CACHE", 0)
-    monkeypatch.setattr(slots, "CORE_CACHE", 0)
+    monkeypatch.setattr(tensors, "SHARED_CACHE", 0)
+    monkeypatch.setattr(attention, "CORE_CACHE", 0)
     torch.testing.assert_close(gradient(), usual, atol=1e-6 if precision == "fp32" else 2e-3, rtol=1e-4)
 
 

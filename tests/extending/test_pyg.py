@@ -11,7 +11,7 @@ from torch_geometric.nn import GCNConv
 from tests import oracles
 from tests.support import ROOT, batches, random_events
 from tncn_dist import UserError
-from tncn_dist.model.convolution import NeighborConv
+from tncn_dist.model.ops.convolution import NeighborConv
 from tncn_dist.nn import TNCN, CommonNeighbors, NeighborAttention, Query, StreamInfo
 
 EVENTS = random_events(1, 300, 20)

@@ -35,7 +35,7 @@ from tncn_dist.engine import loop
 from tncn_dist.engine.group import Group, PeerError
 from tncn_dist.engine.training import Trainer
 from tncn_dist.errors import DataError, Interrupted, RunError
-from tncn_dist.model.fast.tncn import TunedTNCN
+from tncn_dist.model.tncn import TNCN
 
 
 def on_call(owner, name, turn, change):
@@ -71,7 +71,7 @@ FAULTS = {
     "memory drift": (Trainer, "step", 6, drift_memory, "drifted apart in history.memory"),
     "loss": (Trainer, "loss", 5, lambda _, loss: loss + torch.inf, "the loss or a weight is not finite"),
     "gradient": (Trainer, "loss", 6, lambda _, loss: loss * torch.nan, "the loss or a weight is not finite"),
-    "score": (TunedTNCN, "score", 2, nan_score, "a score is not finite (epoch 1, val"),
+    "score": (TNCN, "score", 2, nan_score, "a score is not finite (epoch 1, val"),
 }
 
 

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from tests.gpu.support import CUDA, UNFUSED, watching
-from tests.support import CPU, make_shards, random_events, small_config
+from tests.support import CPU, make_shards, random_events, small_config, tracing
 from tncn_dist.engine.group import Group
 from tncn_dist.engine.replica import Replica
 from tncn_dist.engine.static.inputs import AHEAD
@@ -86,3 +86,9 @@ def test_the_other_kinds_of_step_give_the_cpus_loss(stream, settings):
         steps = enumerate(replica.training.batches(20))
         losses.append(sum(float(replica.trainer.step(events, 1, step)) for step, events in steps))
     assert losses[1] == pytest.approx(losses[0], rel=0.01)
+
+
+def test_a_gpu_runs_tncns_own_methods(stream):
+    with tracing() as entered:
+        one_epoch(CUDA, stream, UNFUSED)
+    assert {"TNCN.embed", "TNCN.decode_pairs"} <= {code.co_qualname for code in entered}

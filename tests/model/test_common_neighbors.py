@@ -10,9 +10,8 @@ from tests import oracles
 from tests.support import info_of, model_after, random_events, small_config
 from tncn_dist.data.events import Events
 from tncn_dist.errors import UserError
-from tncn_dist.model import common_neighbors
-from tncn_dist.model.common_neighbors import SHARED, NodeWeights, Pairs
-from tncn_dist.model.fast import sparse_backend
+from tncn_dist.model.ops import common_neighbors, sparse_backend
+from tncn_dist.model.ops.common_neighbors import SHARED, NodeWeights, Pairs
 from tncn_dist.state.batch import Query, Visibility
 
 HOPS = (*itertools.product(range(4), repeat=2), SHARED)

@@ -3,10 +3,10 @@ import torch
 
 from tests import oracles
 from tests.support import info_of
-from tncn_dist.model.fast.attention import attend
-from tncn_dist.model.fast.slots import Dense, InTable
-from tncn_dist.model.time_encoding import FixedCosine, LearnedCosine, LogAge
-from tncn_dist.model.tncn import MemoryCell, NeighborAttention
+from tncn_dist.model.ops.attention import NeighborAttention
+from tncn_dist.model.ops.encodings import FixedCosine, LearnedCosine, LogAge
+from tncn_dist.model.ops.memory import MemoryCell
+from tncn_dist.state.tensors import Lookup
 
 
 @pytest.mark.parametrize(("seed", "heads", "width"), [(0, 2, 5), (1, 1, 1), (2, 3, 10)])
@@ -17,16 +17,18 @@ def test_attention_and_its_gradient_equal_transformer_conv(seed, heads, width):
     x, edges, ids = torch.randn(9, 7), torch.randn(9, width, 4), torch.randint(9, (9, width))
     filled = torch.arange(width) < torch.tensor([0, width, *torch.randint(width + 1, (7,))])[:, None]
 
-    fast = attend(attention, attention.centre(x), [Dense(torch.cat([x[ids], edges], 2))], filled)
+    fast = attention(x, x[ids], edges, filled)
     plain = conv(x, torch.stack([ids[filled], filled.nonzero()[:, 0]]), edges[filled])
 
     torch.testing.assert_close(fast, plain)
-    torch.testing.assert_close(attention(x, x[ids], edges, filled), plain)
     with torch.no_grad():
-        mapped = InTable(attention.key(x), x @ attention.value.weight.T, ids.int(), heads, 7)
-        torch.testing.assert_close(
-            attend(attention, attention.centre(x), [mapped, Dense(edges)], filled), plain
-        )
+        left, right = (piece.contiguous() for piece in x.split([3, 4], 1))
+        own, neighbors = [Lookup(left, torch.arange(9)), right], [Lookup(left, ids.int()), Lookup(right, ids)]
+        kinds = Lookup(edges.flatten(0, 1), torch.arange(9 * width).view(9, width))
+        for compact in (False, True):
+            torch.testing.assert_close(attention(own, neighbors, kinds, filled, compact=compact), plain)
+            turned = x[ids].flip(1), edges.flip(1), filled.flip(1)  # the empty slots come first
+            torch.testing.assert_close(attention(x, *turned, compact=compact), plain)
     fast.square().sum().backward()
     plain.square().sum().backward()
     for ours, theirs in [

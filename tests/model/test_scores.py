@@ -8,8 +8,8 @@ import torch
 from tests import oracles
 from tests.support import batches, info_of, model_after, random_events, small_config
 from tncn_dist.model import protocol
-from tncn_dist.model.fast import head, slots, tncn
-from tncn_dist.model.tncn import TNCN
+from tncn_dist.model.ops import attention
+from tncn_dist.state import tensors
 from tncn_dist.state.batch import Query, Visibility
 
 NODES = 30
@@ -31,14 +31,15 @@ def all_pairs(t, nodes=NODES):
     ],
 )
 @pytest.mark.parametrize(
-    "path", ["plain", "small tables", "large tables", "fixed shapes", "fixed, all nodes"]
+    "path", ["with gradients", "small tables", "large tables", "fixed shapes", "fixed, all nodes"]
 )
 def test_every_path_gives_the_scores_of_the_pair_by_pair_oracle(settings, node_dim, path, monkeypatch):
-    monkeypatch.setattr(tncn, "CPU_NODES", 7)
+    monkeypatch.setattr(attention, "CPU_NODES", 7)
+    monkeypatch.setattr(protocol, "MOST_NODES", 20)
     monkeypatch.setattr(protocol, "CPU_PAIRS", 160)
-    monkeypatch.setattr(head, "CPU_TILE", 70)
     if path == "large tables":
-        monkeypatch.setattr(slots, "SHARED_CACHE", 0)
+        monkeypatch.setattr(attention, "SHARED_CACHE", 0)
+        monkeypatch.setattr(tensors, "SHARED_CACHE", 0)
     events = random_events(0, 90, NODES)
     model, history = model_after(small_config(settings), info_of(NODES, node_dim=node_dim), events)
     memory, last = oracles.memories(model.encoder, batches(events, 20), NODES)
@@ -48,7 +49,7 @@ def test_every_path_gives_the_scores_of_the_pair_by_pair_oracle(settings, node_d
         batch.fixed_shapes = True
         history.open(batch)
         query = query._replace(cutoff=torch.zeros(NODES).long() if path == "fixed shapes" else None)
-    scores = TNCN.forward(model, history, query) if path == "plain" else model.score(history, query)
+    scores = model(history, query) if path == "with gradients" else model.score(history, query)
     rows = oracles.latest_events(events, 4)
     for u, v in [(0, 0), (0, 1), *np.random.default_rng(0).integers(0, NODES, (20, 2)).tolist()]:
         torch.testing.assert_close(

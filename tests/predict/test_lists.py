@@ -10,9 +10,8 @@ from tncn_dist import UserError, cli
 from tncn_dist.config.loading import load_config
 from tncn_dist.data.events import Events
 from tncn_dist.model.build import build_model
-from tncn_dist.model.fast.kept import KeptEmbeddings
-from tncn_dist.model.fast.strangers import StrangerScores
 from tncn_dist.predict import search, shortlist
+from tncn_dist.predict.embeddings import EmbeddingCache
 from tncn_dist.state.batch import Query
 
 
@@ -35,7 +34,7 @@ def test_kept_embeddings_give_the_scores_of_fresh_ones(settings):
     model = build_model(load_config(settings=SMALL | settings), info_of(60), CPU)
     history, events = model.new_history(CPU), random_events(3, 260, 60)
     history.add(events[:200])
-    kept = KeptEmbeddings(model, history)
+    kept = EmbeddingCache(model, history)
     for start in range(200, 236, 3):
         some = events[start : start + 3]
         history.add(some)
@@ -53,7 +52,7 @@ def test_searching_only_near_nodes_for_common_neighbours_changes_no_score(hops):
     model = build_model(load_config(settings=SMALL | {"model.cn_hops": hops}), info_of(300), CPU)
     history = model.new_history(CPU)
     history.add(random_events(5, 500, 290))
-    kept, nodes = KeptEmbeddings(model, history), torch.arange(3, 300)
+    kept, nodes = EmbeddingCache(model, history), torch.arange(3, 300)
     for source in torch.tensor([[0], [11], [120], [299]]):
         expected = model.score(history, Query(source, nodes.unsqueeze(0), history.clock))[0]
         torch.testing.assert_close(
@@ -61,7 +60,7 @@ def test_searching_only_near_nodes_for_common_neighbours_changes_no_score(hops):
         )
 
 
-def test_kept_scores_of_strangers_give_the_scores_of_fresh_ones():
+def test_kept_scores_of_unrelated_nodes_give_the_scores_of_fresh_ones():
     model = build_model(load_config(settings=SMALL | {"model.name": "tncn-plus"}), info_of(400), CPU)
     history = model.new_history(CPU)
     history.add(random_events(3, 1500, 390))
@@ -72,7 +71,7 @@ def test_kept_scores_of_strangers_give_the_scores_of_fresh_ones():
     later.t[:] += int(history.clock)
     history.add(later)
     src, nodes = torch.tensor([0, 7, 9, 150, 350, 399]), torch.arange(5, 400)
-    found = StrangerScores(model.next_link, history, nodes).score(src)
+    found = model.next_link_scorer(history, nodes)(src)
     torch.testing.assert_close(found, model.score_next(history, src, nodes.expand(6, -1)), atol=1e-5, rtol=0)
 
 

@@ -113,7 +113,7 @@ class DyRep(MemoryModel):
         partner = self.attention(memories[:, 1], memories[:, 2:], edges, gaps[:, 1:] >= 0)
         return self.remember(torch.cat([memories[:, 0], partner], 1), features[:, 0], gaps[:, 0])
 
-    def embed(
+    def embed_at(
         self, history: History, nodes: Tensor, t: Tensor, cutoff: Tensor | None, replay: bool
     ) -> Tensor:
         if replay:

@@ -26,7 +26,7 @@ class JODIE(MemoryModel):
     def training_tables(self) -> dict[str, Table]:
         return {"pending": PendingMessages(self.info.num_nodes, self.settings.memory_dim, self.info.edge_dim)}
 
-    def embed(
+    def embed_at(
         self, history: History, nodes: Tensor, t: Tensor, cutoff: Tensor | None, replay: bool
     ) -> Tensor:
         if replay:

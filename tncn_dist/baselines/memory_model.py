@@ -40,7 +40,7 @@ class MemoryModel(LinkModel):
         self.destination = nn.Linear(dim + info.node_dim, hidden, bias=False)
         self.out = nn.Linear(hidden, 1)
 
-    def embed(
+    def embed_at(
         self, history: History, nodes: Tensor, t: Tensor, cutoff: Tensor | None, replay: bool
     ) -> Tensor:
         """z of `nodes` [b, 1 + C] at the times `t` [b, 1].
@@ -57,6 +57,6 @@ class MemoryModel(LinkModel):
     def forward(self, history: History, query: Query, noise: Noise | None = None) -> Tensor:
         nodes = query.nodes()
         cutoff = None if query.cutoff is None else query.cutoff.unsqueeze(1)
-        z = self.embed(history, nodes, query.t.unsqueeze(1), cutoff, noise is not None)
+        z = self.embed_at(history, nodes, query.t.unsqueeze(1), cutoff, noise is not None)
         z = torch.cat([z, self.features.nodes[nodes]], 2)
         return self.out((self.source(z[:, :1]) + self.destination(z[:, 1:])).relu()).squeeze(2).float()

@@ -12,7 +12,8 @@ from tncn_dist.config.fields import Config, EngineConfig
 from tncn_dist.data.events import Events, StreamInfo
 from tncn_dist.engine.group import Group
 from tncn_dist.engine.static.program import Forms
-from tncn_dist.engine.training import StaticTrainer, Trainer
+from tncn_dist.engine.static.training import StaticTrainer
+from tncn_dist.engine.training import Trainer
 from tncn_dist.model.build import build_model
 from tncn_dist.model.protocol import LinkModel
 from tncn_dist.runs.tensor_file import prefixed

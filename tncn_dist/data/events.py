@@ -24,11 +24,6 @@ class Events:
     def __len__(self) -> int:
         return len(self.index)
 
-    @property
-    def first(self) -> int:
-        """The number of the first event."""
-        return int(self.index[0])
-
     def __getitem__(self, rows: slice | np.ndarray) -> "Events":
         return Events(self.index[rows], self.src[rows], self.dst[rows], self.t[rows], self.features[rows])
 

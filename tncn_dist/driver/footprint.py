@@ -22,7 +22,8 @@ from tncn_dist.engine.replica import static_phases
 from tncn_dist.engine.static.program import Forms, copy_fits_gpu, wanted_forms
 from tncn_dist.engine.static.scoring import ScoringProgram
 from tncn_dist.engine.static.sizes import Sizes
-from tncn_dist.engine.training import StaticTrainer, training_tables
+from tncn_dist.engine.static.training import StaticTrainer
+from tncn_dist.engine.training import training_tables
 from tncn_dist.model.build import build_model
 
 META = torch.device("meta")

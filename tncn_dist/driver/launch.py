@@ -19,7 +19,7 @@ from tncn_dist.engine.messages import DirectChannel, Listener, Task
 from tncn_dist.engine.replica import tune_process
 from tncn_dist.errors import UserError
 from tncn_dist.model.build import model_class
-from tncn_dist.model.fast import sparse_backend
+from tncn_dist.model.ops import sparse_backend
 from tncn_dist.runs.display import Display
 from tncn_dist.runs.folder import Job
 

@@ -16,7 +16,7 @@ from tncn_dist.data.events import Events
 from tncn_dist.data.splits import SCAN
 from tncn_dist.engine.decayed_graph import DecayedGraph
 from tncn_dist.engine.monitor import Monitor
-from tncn_dist.model.protocol import CPU_PAIRS, GPU_PAIRS, LinkModel
+from tncn_dist.model.protocol import CPU_PAIRS, GPU_PAIRS
 from tncn_dist.runs.rankings import HITS, MRR, RULES, TASKS, TOP, UNMET_ONLY, Sample
 from tncn_dist.state import keyed
 
@@ -115,7 +115,7 @@ class AllNodeRanking:
         width = CPU_PAIRS if device.type == "cpu" else GPU_PAIRS
         # `forward` embeds a candidate once for all sources of a chunk, so narrow calls suit it. A model's own
         # `score_next` may work on each source once a call, so wide ones suit that.
-        if type(model).score_next is LinkModel.score_next:
+        if not model.has_next_link_score():
             width //= len(src)
         parts = (model.score_next(history, src, some.expand(len(src), -1)) for some in everyone.split(width))
         return _on_host(torch.cat(list(parts), 1))

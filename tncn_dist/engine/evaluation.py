@@ -16,13 +16,13 @@ from tncn_dist.data.splits import TrainingSplit
 from tncn_dist.engine import metrics
 from tncn_dist.engine.group import Group
 from tncn_dist.engine.negatives import uniform_negatives, with_positive
-from tncn_dist.model.protocol import Fuse, LinkModel, unfused
+from tncn_dist.model.protocol import Fuse, LinkModel, scores_of, unfused
 from tncn_dist.state import keyed
 from tncn_dist.state.batch import Batch, Visibility
 from tncn_dist.state.history import History
 from tncn_dist.state.tensors import upload
 
-GROUPS = ("seen_nodes", "unseen_nodes", "seen_pairs", "new_pairs")
+SUBSETS = ("seen_nodes", "unseen_nodes", "seen_pairs", "new_pairs")
 NEGATIVES_KEY = keyed.key(0, "evaluation")  # the same negatives for every run, whatever its seed
 
 
@@ -46,20 +46,20 @@ def rank_events(
     batch: Batch,
     rows: slice,
     stored: Tensor | None,
-    groups: Tensor,
+    subsets: Tensor,
     fuse: Fuse = unfused,
 ) -> Outcome:
-    """Rank the true destinations of some `rows` of the open batch, each for the `groups` [n, G] it is in."""
+    """Rank the true destinations of some `rows` of the open batch, each for the `subsets` [n, G] it is in."""
     dst, uniform = batch.dst[rows], uniform_count(config)
     if uniform or stored is None:
         stored = uniform_negatives(model.info, dst, batch.index[rows], uniform, NEGATIVES_KEY)
     candidates, real = with_positive(dst, stored)
     query = batch.query(candidates, rows)
     is_own = type(model).score is not LinkModel.score
-    scores = model.score(history, query) if is_own else model._score(history, query, fuse)
+    scores = model.score(history, query) if is_own else scores_of(model, history, query, fuse)
     if batch.fixed_shapes:
-        scores = scores.masked_fill(~groups[:, :1], 0)
-    sums = metrics.rank_sums(metrics.ranks(scores, real), groups)
+        scores = scores.masked_fill(~subsets[:, :1], 0)
+    sums = metrics.rank_sums(metrics.ranks(scores, real), subsets)
     return Outcome(sums.view(-1), scores.isfinite().all(), scores)
 
 
@@ -69,8 +69,8 @@ class Evaluator:
     On a CPU adding costs far less than scoring, and so a batch needs no collective.
     """
 
-    #: Length of an outcome's sums: three for all events and for each of GROUPS.
-    SUMS = 3 * (1 + len(GROUPS))
+    #: Length of an outcome's sums: three for all events and for each of SUBSETS.
+    SUMS = 3 * (1 + len(SUBSETS))
     batches_a_step = 1
 
     def __init__(
@@ -117,13 +117,13 @@ class Evaluator:
         )
         if first // config.eval.batch_size % self.group.size == self.group.rank:
             negatives = None if stored is None else upload(device, padded(stored))[0].long()
-            (groups,) = upload(device, self._groups(rows))
-            outcome = rank_events(config, self.model, history, batch, slice(None), negatives, groups)
+            (subsets,) = upload(device, self._subsets(rows))
+            outcome = rank_events(config, self.model, history, batch, slice(None), negatives, subsets)
         history.commit()
         return rows, outcome
 
-    def _groups(self, rows: range) -> np.ndarray:
-        """bool [rows, 1 + GROUPS]; the first column is for all events."""
+    def _subsets(self, rows: range) -> np.ndarray:
+        """bool [rows, 1 + SUBSETS]; the first column is for all events."""
         nodes, pair = self.familiar[rows.start : rows.start + len(rows)].T
         return np.stack([np.ones_like(nodes), nodes, ~nodes, pair, ~pair], 1)
 
@@ -142,7 +142,9 @@ class Evaluator:
         if self.by_ap:
             scores, (nodes, pair) = self.state_dict()["scores"].cpu().numpy(), self.familiar.T
             parts = [scores, scores[nodes], scores[~nodes], scores[pair], scores[~pair]]
-            overall, *groups = (metrics.classification_metrics(p, self.config.eval.batch_size) for p in parts)
+            overall, *subsets = (
+                metrics.classification_metrics(p, self.config.eval.batch_size) for p in parts
+            )
         else:
-            overall, *groups = (metrics.rank_metrics(*sums[i : i + 3]) for i in range(0, self.SUMS, 3))
-        return {**overall, **dict(zip(GROUPS, groups, strict=True))}
+            overall, *subsets = (metrics.rank_metrics(*sums[i : i + 3]) for i in range(0, self.SUMS, 3))
+        return {**overall, **dict(zip(SUBSETS, subsets, strict=True))}

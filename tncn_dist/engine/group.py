@@ -110,7 +110,7 @@ class Group:
                 )
             time.sleep(1e-3)
 
-    def share(self, count: int) -> slice:
+    def my_part(self, count: int) -> slice:
         """This worker's part of `count` items. The last workers' parts may be shorter, or empty."""
         each = -(-count // self.size)
         return slice(min(self.rank * each, count), min((self.rank + 1) * each, count))
@@ -158,14 +158,14 @@ class Group:
         named = (f"worker {rank}: {text}" if size > 1 else text for rank, text in enumerate(messages) if text)
         return next(named, None)
 
-    def gather_rows(self, shares: Sequence[Tensor], count: int) -> Callable[[], list[Tensor]]:
-        """Start one all-gather of tables whose `count` rows were split by `share`; call the result to end it.
+    def gather_rows(self, parts: Sequence[Tensor], count: int) -> Callable[[], list[Tensor]]:
+        """Start one all-gather of tables whose `count` rows `my_part` has split. Call the result to end it.
 
         The tables travel side by side as raw 32-bit words, so ids and times stay integers.
         """
-        widths = [math.prod(share.shape[1:]) * share.itemsize // 4 for share in shares]
+        widths = [math.prod(part.shape[1:]) * part.itemsize // 4 for part in parts]
         if self.size == 1 or not any(widths):
-            return lambda: [s if self.size == 1 else s.new_empty(count, *s.shape[1:]) for s in shares]
+            return lambda: [s if self.size == 1 else s.new_empty(count, *s.shape[1:]) for s in parts]
         # Each table starts at a multiple of 16 bytes, so that it can be read where it lies, in wide items.
         starts = [0, *itertools.accumulate(width + -width % 4 for width in widths)]
         each = -(-count // self.size)
@@ -174,14 +174,14 @@ class Group:
 
         def tables(words: Tensor) -> list[Tensor]:
             return [
-                words[:, start : start + width].view(share.dtype).view(words.shape[0], *share.shape[1:])
+                words[:, start : start + width].view(part.dtype).view(words.shape[0], *part.shape[1:])
                 if width and words.shape[0]
-                else share.new_empty(words.shape[0], *share.shape[1:])
-                for share, start, width in zip(shares, starts, widths, strict=False)
+                else part.new_empty(words.shape[0], *part.shape[1:])
+                for part, start, width in zip(parts, starts, widths, strict=False)
             ]
 
-        for place, share in zip(tables(mine[: shares[0].shape[0]]), shares, strict=True):
-            place.copy_(share)
+        for place, part in zip(tables(mine[: parts[0].shape[0]]), parts, strict=True):
+            place.copy_(part)
         torch.ops.tncn.start_gather(id(self), everyone, mine)
 
         def finish() -> list[Tensor]:

@@ -151,8 +151,8 @@ class Monitor:
         record = {"event": "progress", "epoch": at.epoch, "phase": at.phase, "done": done, "total": total}
         loss = {"loss": self.mean_loss()} if at.phase == "train" and self.replica.trainer else {}
         self.channel.emit({**record, **self._label, "steps": at.steps, **loss, **at.costs})
-        if "pairs" in history.tables and not self._warned:
-            self._warned = int(history.pairs.forgotten) > history.pairs.absent // 1000
+        if (pairs := history.pair_table) is not None and not self._warned:
+            self._warned = int(pairs.forgotten) > pairs.absent // 1000
             if self._warned:
                 advice = "raise model.max_pairs to keep all"
                 self.channel.emit(warning(f"the pair table is full and forgets its stalest pairs: {advice}"))

@@ -21,7 +21,8 @@ from tncn_dist.engine.optimizer import FlatAdam, Optimizer, betas
 from tncn_dist.engine.static.program import Forms
 from tncn_dist.engine.static.scoring import ScoringProgram, StaticEvaluator
 from tncn_dist.engine.static.sizes import Sizes
-from tncn_dist.engine.training import StaticTrainer, Trainer
+from tncn_dist.engine.static.training import StaticTrainer
+from tncn_dist.engine.training import Trainer
 from tncn_dist.model.build import build_model
 from tncn_dist.model.protocol import LinkModel
 from tncn_dist.runs.tensor_file import prefixed

@@ -43,7 +43,7 @@ def summarise(job: Job, replica: Replica, at: Position, test: dict[str, Any] | N
         "best_epoch": at.best_epoch,
         "epochs": at.epochs,
         "test_costs": at.costs,
-        "pairs_forgotten": int(history.pairs.forgotten) if "pairs" in history.tables else None,
+        "pairs_forgotten": None if history.pair_table is None else int(history.pair_table.forgotten),
         "data": {
             "name": manifest.name,
             "fingerprint": manifest.fingerprint,

@@ -8,14 +8,16 @@ from tncn_dist.config import own_settings
 from tncn_dist.config.fields import RULES, Config
 from tncn_dist.config.user_models import ModelError, class_of, require_given
 from tncn_dist.data.events import StreamInfo
-from tncn_dist.model.fast.tncn import TunedTGN, TunedTNCN, TunedTNCNPlus
-from tncn_dist.model.protocol import LinkModel
+from tncn_dist.model.plus import TNCNPlus
+from tncn_dist.model.protocol import LinkModel, has_embeddings
 from tncn_dist.model.rules import Rule
+from tncn_dist.model.tgn import TGN
+from tncn_dist.model.tncn import TNCN
 
 MODELS: dict[str, type[LinkModel]] = {
-    "tncn": TunedTNCN,
-    "tncn-plus": TunedTNCNPlus,
-    "tgn": TunedTGN,
+    "tncn": TNCN,
+    "tncn-plus": TNCNPlus,
+    "tgn": TGN,
     **dict.fromkeys(RULES, Rule),
 }
 
@@ -26,10 +28,18 @@ def model_class(name: str) -> type[LinkModel]:
     cls = MODELS.get(name) or class_of(name)
     if cls is None or not issubclass(cls, LinkModel):
         raise ModelError(f"{name} is not a subclass of tncn_dist.nn.LinkModel")
-    calls = {"__init__": ("info", "settings"), "tables": (), "forward": ("history", "query", "noise")}
+    calls: dict[str, tuple[str, ...]] = {
+        "__init__": ("info", "settings"),
+        "tables": (),
+        "forward": ("history", "query", "noise"),
+    }
+    if cls.forward is LinkModel.forward and has_embeddings(cls):
+        del calls["forward"]
+        calls["embed"] = "history", "nodes", "cutoff", "noise"
+        calls["decode_pairs"] = "history", "query", "z_u", "z_v"
     for method, arguments in calls.items():
         call = f"{method}({', '.join(('self', *arguments))})"
-        if method != "__init__" and getattr(cls, method) is getattr(LinkModel, method):
+        if method != "__init__" and getattr(cls, method) is getattr(LinkModel, method, None):
             raise ModelError(f"{name} does not define {call}")
         try:
             inspect.signature(getattr(cls, method)).bind(None, *arguments)

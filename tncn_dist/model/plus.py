@@ -1,16 +1,18 @@
 """`tncn-plus`: TNCN with the additions that `model.signals` names. docs/model.md describes each."""
 
+from collections.abc import Callable
+
 from torch import Tensor, nn
 
 from tncn_dist.config.fields import ModelConfig
 from tncn_dist.data.events import StreamInfo
-from tncn_dist.model.features import Features
+from tncn_dist.model.next_link.all_nodes import AllNodeScorer
 from tncn_dist.model.next_link.head import NextLinkHead
 from tncn_dist.model.next_link.loss import next_link_loss
 from tncn_dist.model.next_link.shortlist import shortlist
+from tncn_dist.model.ops.encodings import Features, LogAge
 from tncn_dist.model.signals import PairSignal
 from tncn_dist.model.signals.recency import Recency
-from tncn_dist.model.time_encoding import LogAge
 from tncn_dist.model.tncn import TNCN
 from tncn_dist.state.batch import Batch
 from tncn_dist.state.history import History
@@ -44,6 +46,14 @@ class TNCNPlus(TNCN):
         if self.next_link is None:
             return super().score_next(history, src, candidates)
         return self.next_link.score(history, src, candidates)
+
+    def has_next_link_score(self) -> bool:
+        return self.next_link is not None or type(self).score_next is not TNCNPlus.score_next
+
+    def next_link_scorer(self, history: History, nodes: Tensor) -> Callable[[Tensor], Tensor] | None:
+        if self.next_link is None or type(self).score_next is not TNCNPlus.score_next:
+            return None
+        return AllNodeScorer(self.next_link, history, nodes)
 
     def shortlist(self, history: History, src: Tensor, size: int) -> Tensor | None:
         return None if self.next_link is None else shortlist(self.next_link, history, src, size)

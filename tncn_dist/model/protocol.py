@@ -3,21 +3,26 @@
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
-from typing import Any, ClassVar, Protocol, runtime_checkable
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from tncn_dist.data.events import StreamInfo
-from tncn_dist.model.features import Features
+from tncn_dist.model.ops.encodings import Features
+from tncn_dist.state.activity import NodeActivity
 from tncn_dist.state.batch import Batch, Query
 from tncn_dist.state.history import History
 from tncn_dist.state.keyed import Noise
+from tncn_dist.state.neighbors import NeighborTable
 from tncn_dist.state.table import Table
+from tncn_dist.state.tensors import joined, take
 
 #: Pairs that are scored at a time: what a CPU's cache holds, and what keeps a GPU busy.
 CPU_PAIRS, GPU_PAIRS = 4608, 65536
+#: Nodes that scoring embeds at a time.
+MOST_NODES = 32768
 #: Gives a function itself, or its compiled form.
 Fuse = Callable[[Callable[..., Any]], Callable[..., Any]]
 
@@ -27,7 +32,10 @@ def unfused(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 class LinkModel(nn.Module):
-    """Scores links from a history. A subclass defines `tables` and `forward`; all else is optional.
+    """Scores links from a history. A subclass defines `tables`, and one of two forms; all else is optional.
+
+    The first form is `forward`. The second is `embed` and `decode_pairs`, with which a node is embedded once
+    for all of its pairs, its embedding is kept between predictions, and embeddings can be exported.
 
     A score must be *pair-pure*: it depends on the weights, the visible history and its own source,
     destination and time, and never on the other pairs of the query. A model without weights is not trained.
@@ -42,6 +50,8 @@ class LinkModel(nn.Module):
     static = False
     #: Whether matrix products run in bfloat16. The engine sets it.
     bf16 = False
+    #: How many times the memory of an ordinary pair a pair needs. Scoring takes so many times fewer at once.
+    pair_cost = 1
 
     def __init__(self, info: StreamInfo, settings: Any = None) -> None:
         super().__init__()
@@ -54,6 +64,20 @@ class LinkModel(nn.Module):
 
     def forward(self, history: History, query: Query, noise: Noise | None = None) -> Tensor:
         """Logits [b, C]. `noise` is given in training only, and is the one allowed source of randomness."""
+        nodes, cutoff, place = _end_points(self, history, query)
+        return self.decode_pairs(
+            history, query, *ends_of(self.embed(history, nodes, cutoff, noise), place, query)
+        )
+
+    if TYPE_CHECKING:  # a model of the first form may have a layer of this name
+
+        def embed(
+            self, history: History, nodes: Tensor, cutoff: Tensor | None = None, noise: Noise | None = None
+        ) -> Tensor:
+            """Embeddings [n, D] of `nodes` [n], each as of its `cutoff` [n]. No row may depend on another."""
+
+    def decode_pairs(self, history: History, query: Query, z_u: Tensor, z_v: Tensor) -> Tensor:
+        """Logits [b, C], from the embeddings of the sources [b, D] and of their candidates [b, C, D]."""
         raise NotImplementedError
 
     def __call__(self, history: History, query: Query, noise: Noise | None = None) -> Tensor:
@@ -92,12 +116,7 @@ class LinkModel(nn.Module):
 
     def score(self, history: History, query: Query) -> Tensor:
         """`forward` without training's noise, in bounded memory."""
-        return self._score(history, query, unfused)
-
-    @torch.no_grad()
-    def _score(self, history: History, query: Query, fuse: Fuse) -> Tensor:
-        with self.scoring_precision(query.src.device):
-            return joined([fuse(self.forward)(history, part) for part in in_chunks(query)])
+        return scores_of(self, history, query)
 
     def score_next(self, history: History, src: Tensor, candidates: Tensor) -> Tensor:
         """Scores [b, C] for being each source's next destination, at a time that is not known."""
@@ -109,6 +128,38 @@ class LinkModel(nn.Module):
         A node may come twice, and the blank node fills gaps.
         """
         return None
+
+    def has_next_link_score(self) -> bool:
+        """Whether `score_next` is other than the link score."""
+        return type(self).score_next is not LinkModel.score_next
+
+    def next_link_scorer(self, history: History, nodes: Tensor) -> Callable[[Tensor], Tensor] | None:
+        """A faster `score_next` from any sources [b] to all `nodes` [n]. It serves until the next event."""
+        return None
+
+    def embeds_as_blank(self, history: History, nodes: Tensor, cutoff: Tensor | None = None) -> Tensor:
+        """Which `nodes` have the blank node's embedding, and so need none of their own."""
+        return nodes == history.blank
+
+    def embedding_inputs(self, history: History, nodes: Tensor) -> Tensor | None:
+        """The nodes [n, m] whose events can change each node's embedding, or None if any event can."""
+        return None
+
+    def decode_apart(self, z_u: Tensor, z_v: Tensor) -> Tensor | None:
+        """Rough logits [n] from embeddings alone, [D] and [n, D]. An approximate search probes with them."""
+        return None
+
+    def nearby_nodes(self, history: History, source: Tensor) -> Tensor | None:
+        """bool [num_nodes + 1], false only where `decode_apart` gives the logit from `source` [1] exactly."""
+        return None
+
+    def latest_contacts(self, history: History) -> tuple[Tensor | None, Tensor | None]:
+        """Each node's latest partners [num_nodes + 1, K], and the time of its latest event, where known."""
+        for table in history.tables.values():
+            if isinstance(table, NeighborTable):
+                return table.ids, table.times[:, 0]
+        times = (table.times[1::2, 0] for table in history.tables.values() if isinstance(table, NodeActivity))
+        return None, next(times, None)
 
     def new_history(self, device: torch.device | str | None = None, training: bool | None = None) -> History:
         """Empty tables; with `training`, also those that only training reads. Both default to the model's."""
@@ -131,28 +182,70 @@ class LinkModel(nn.Module):
         return torch.autocast("cpu", enabled=False) if device.type == "cpu" else self.autocast(device)
 
 
-@runtime_checkable
-class EmbedsNodes(Protocol):
-    """A model whose `forward` can be taken in two parts, for a query that sees nothing of the open batch."""
-
-    def embed_nodes(self, history: History, nodes: Tensor, noise: Noise | None) -> Tensor:
-        """float32 [n, width]"""
-
-    def logits_from(self, history: History, query: Query, embeddings: Tensor) -> Tensor:
-        """Logits [b, C], from the embeddings of each source and its candidates, [b * (1 + C), width]."""
+def has_embeddings(model: type[LinkModel]) -> bool:
+    return model.decode_pairs is not LinkModel.decode_pairs and hasattr(model, "embed")
 
 
-def chunk_rows(query: Query, cost: int = 1) -> list[slice]:
-    """Even slices of a query, each small enough to score at once. A pair counts `cost` times."""
-    rows, pairs = query.src.shape[0], (CPU_PAIRS if query.src.is_cpu else GPU_PAIRS) // cost
+def scores_by_embeddings(model: LinkModel) -> bool:
+    """Whether `embed` and `decode_pairs` are all that there is to a model's scores."""
+    return type(model).forward is LinkModel.forward and type(model).score is LinkModel.score
+
+
+def _end_points(
+    model: LinkModel, history: History, query: Query
+) -> tuple[Tensor, Tensor | None, Tensor | None]:
+    """The nodes [n] to embed, their cutoffs, and where `query.nodes()` are among them, unless in order."""
+    nodes, stride = query.nodes(), history.blank + 1
+    cutoff = None if query.cutoff is None else query.cutoff.unsqueeze(1)
+    if history.fixed_shapes:
+        return nodes.view(-1), None if cutoff is None else cutoff.expand_as(nodes).flatten(), None
+    keys = nodes if cutoff is None else nodes + cutoff * stride
+    keys = keys.masked_fill(model.embeds_as_blank(history, nodes, cutoff), history.blank)
+    keys, place = keys.unique(return_inverse=True)
+    return (keys, None, place) if cutoff is None else (keys % stride, keys // stride, place)
+
+
+def ends_of(z: Tensor, place: Tensor | None, query: Query) -> tuple[Tensor, Tensor]:
+    """The sources' and the candidates' rows of `z`, which lie at `place` [b, 1 + C], or else in order."""
+    if place is not None:
+        return take(z, place[:, 0]), take(z, place[:, 1:])
+    z_u, z_v = z.unflatten(0, (query.src.shape[0], -1)).split([1, query.candidates.shape[1]], 1)
+    return z_u.squeeze(1), z_v
+
+
+def embedded(model: LinkModel, history: History, nodes: Tensor, cutoff: Tensor | None = None) -> Tensor:
+    """`model.embed` in bounded memory."""
+    parts = (slice(start, start + MOST_NODES) for start in range(0, nodes.shape[0], MOST_NODES))
+    return joined([model.embed(history, nodes[p], None if cutoff is None else cutoff[p]) for p in parts])
+
+
+def decoded(
+    model: LinkModel, history: History, query: Query, z: Tensor, place: Tensor, fuse: Fuse = unfused
+) -> Tensor:
+    """`model.decode_pairs` in bounded memory, from the embeddings `z[place]`."""
+    parts = ((query.rows(rows), place[rows]) for rows in _chunks(model, query))
+    return joined([fuse(model.decode_pairs)(history, part, *ends_of(z, at, part)) for part, at in parts])
+
+
+@torch.no_grad()
+def scores_of(model: LinkModel, history: History, query: Query, fuse: Fuse = unfused) -> Tensor:
+    """`LinkModel.score`. It embeds a node once for all chunks, where the shapes allow that."""
+    with model.scoring_precision(query.src.device):
+        if type(model).forward is LinkModel.forward and not history.fixed_shapes:
+            nodes, cutoff, place = _end_points(model, history, query)
+            assert place is not None
+            return decoded(model, history, query, embedded(model, history, nodes, cutoff), place)
+        has_few_nodes = query.cutoff is None and history.blank < query.candidates.numel()
+        if type(model).forward is LinkModel.forward and has_few_nodes:
+            z = fuse(model.embed)(history, torch.arange(history.blank + 1, device=history.device))
+            return decoded(model, history, query, z, query.nodes(), fuse)
+        forward = model if fuse is unfused else fuse(model.forward)
+        return joined([forward(history, query.rows(rows)) for rows in _chunks(model, query)])
+
+
+def _chunks(model: LinkModel, query: Query) -> list[slice]:
+    """Even slices of a query, each small enough to score at once."""
+    rows, pairs = query.src.shape[0], (CPU_PAIRS if query.src.is_cpu else GPU_PAIRS) // model.pair_cost
     chunks = -(-rows // max(pairs // query.candidates.shape[1], 1))
     step = -(-rows // max(chunks, 1))
     return [slice(start, start + step) for start in range(0, rows, max(step, 1))]
-
-
-def in_chunks(query: Query, cost: int = 1) -> list[Query]:
-    return [query.rows(rows) for rows in chunk_rows(query, cost)]
-
-
-def joined(parts: list[Tensor], dim: int = 0) -> Tensor:
-    return parts[0] if len(parts) == 1 else torch.cat(parts, dim)

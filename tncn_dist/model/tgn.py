@@ -1,6 +1,6 @@
 """TGN (Rossi et al., arXiv 2006.10637): TNCN's memory and embedding without its common neighbours."""
 
-from tncn_dist.model.common_neighbors import Hop
+from tncn_dist.model.ops.common_neighbors import Hop
 from tncn_dist.model.signals import PairSignal
 from tncn_dist.model.signals.elph import SubgraphSketch
 from tncn_dist.model.signals.heuristics import Heuristic

@@ -12,9 +12,9 @@ It scores a link from u to v in four steps, which follow the paper's section "Me
 4. *Prediction.*
        logit(u, v) = MLP([z_u * z_v, NCN_ij(u, v) for each pair of hops])
 
-Shapes are written with b sources, C candidates a source, P = b C pairs, n nodes and K neighbours.
-docs/model.md lists where this differs from the authors' code. The engine runs the same weights through
-`fast/tncn.py`, which tests hold equal to this file.
+Shapes are written with b sources, C candidates a source, P = b C pairs, n nodes and K neighbours. Each step
+calls an operator in `ops/`, which holds its tuning. docs/model.md lists where this differs from the authors'
+code.
 """
 
 import math
@@ -25,77 +25,22 @@ from torch import Tensor, nn
 
 from tncn_dist.config.fields import ModelConfig, parse_hops
 from tncn_dist.data.events import StreamInfo
-from tncn_dist.model.common_neighbors import Block, CommonNeighbors, Hop, NodeWeights
-from tncn_dist.model.convolution import NeighborConv
-from tncn_dist.model.features import LARGE, Features
+from tncn_dist.model.ops import sparse_backend
+from tncn_dist.model.ops.attention import NeighborAttention
+from tncn_dist.model.ops.common_neighbors import Block, CommonNeighbors, Hop, NodeWeights
+from tncn_dist.model.ops.convolution import NeighborConv
+from tncn_dist.model.ops.encodings import LARGE, Features, FixedCosine, LearnedCosine
+from tncn_dist.model.ops.head import Head, Pooled, pool_end_point, pool_neighbors
+from tncn_dist.model.ops.memory import MemoryCell
 from tncn_dist.model.protocol import LinkModel
 from tncn_dist.model.signals import PairSignal
-from tncn_dist.model.time_encoding import FixedCosine, LearnedCosine
 from tncn_dist.state.batch import Query
 from tncn_dist.state.history import History
 from tncn_dist.state.keyed import Noise
-from tncn_dist.state.memory import Messages, NodeMemory
+from tncn_dist.state.memory import Messages, NodeMemory, PendingMessages
 from tncn_dist.state.neighbors import NeighborRows, NeighborTable
-from tncn_dist.state.pending import PendingMessages
 from tncn_dist.state.table import Table
-from tncn_dist.state.tensors import positions, take
-
-
-class MemoryCell(nn.Module):
-    """Step 1: a GRU cell. Its message m starts with its own state s, so one matrix reads both.
-
-    r, z, c = split(W m);   new = tanh(c + sigmoid(r) * U s);   s' = lerp(new, s, sigmoid(z))
-    """
-
-    def __init__(self, message_dim: int, dim: int) -> None:
-        super().__init__()
-        self.dim = dim
-        self.gates = nn.Linear(message_dim, 3 * dim)
-        self.recurrent = nn.Linear(dim, dim)
-        for parameter in self.parameters():
-            nn.init.uniform_(parameter, -(dim**-0.5), dim**-0.5)
-
-    def forward(self, message: Tensor) -> Tensor:
-        """[n, message_dim] to float32 [n, dim]."""
-        previous = message[:, : self.dim]
-        reset, update, new = self.gates(message).float().chunk(3, 1)
-        new = torch.addcmul(new, reset.sigmoid(), self.recurrent(previous).float()).tanh_()
-        return torch.lerp(new, previous, update.sigmoid())
-
-
-class NeighborAttention(nn.Module):
-    """Step 2: PyG's `TransformerConv` over rows of K slots. The key has no bias, which a softmax cancels.
-
-    a_uw = softmax over w of (W_query x_u) . (W_key x_w + W_edge e_uw) / sqrt(d),   for each head of width d
-    """
-
-    def __init__(self, node_dim: int, edge_dim: int, out_dim: int, heads: int) -> None:
-        super().__init__()
-        self.heads, self.head_dim = heads, out_dim // heads
-        self.centre = nn.Linear(node_dim, 2 * out_dim)  # the query, and the skip connection W
-        self.key = nn.Linear(node_dim, out_dim, bias=False)
-        self.value = nn.Linear(node_dim, out_dim)
-        self.edge = nn.Linear(edge_dim, out_dim, bias=False)
-
-    def forward(
-        self, x: Tensor, neighbors: Tensor, edges: Tensor, filled: Tensor, dropout: Tensor | None = None
-    ) -> Tensor:
-        """Embeddings [n, out_dim].
-
-        Args:
-            x: [n, node_dim], the nodes' own vectors.
-            neighbors, edges: [n, K, node_dim] and [n, K, edge_dim], for each of their latest events.
-            filled: bool [n, K], false where a node has had fewer than K events.
-            dropout: [heads, n, K], a factor for each attention weight.
-        """
-        by_head, edges = (self.heads, self.head_dim), self.edge(edges)
-        query, skip = self.centre(x).chunk(2, 1)
-        keys = (self.key(neighbors) + edges).unflatten(2, by_head)
-        values = (self.value(neighbors) + edges).unflatten(2, by_head)
-        logits = torch.einsum("nhd,nkhd->hnk", query.unflatten(1, by_head), keys) / math.sqrt(self.head_dim)
-        weights = logits.float().masked_fill(~filled, -1e30).softmax(2) * filled
-        weights = weights if dropout is None else weights * dropout
-        return skip + torch.einsum("hnk,nkhd->nhd", weights, values).flatten(1)
+from tncn_dist.state.tensors import Lookup, gathered, positions, take
 
 
 class Encoder(nn.Module):
@@ -106,45 +51,28 @@ class Encoder(nn.Module):
         self.node_dim, self.edge_dim = settings.memory_dim + info.node_dim, settings.time_dim + info.edge_dim
         self.time, self.features = time, features
         self.cell = MemoryCell(2 * settings.memory_dim + self.edge_dim, settings.memory_dim)
-        self.attention = NeighborAttention(
+        self.attention: nn.Module = NeighborAttention(
             self.node_dim, self.edge_dim, settings.embedding_dim, settings.heads
         )
 
     def remember(self, messages: Messages) -> Tensor:
         """The memory that the messages lead to, [n, memory_dim]."""
-        edges = self.features.edges(messages.features)
-        return self.cell(torch.cat([messages.memories, edges, self.time(messages.gap)], 1))
+        return self.cell(torch.cat([messages.memories, *self.events(messages.features, messages.gap)], 1))
+
+    def events(self, features: Tensor, gap: Tensor) -> list[Tensor]:
+        """What a message says of its event: [e, time(gap)]."""
+        return [self.features.edges(features), self.time(gap)]
 
     def replay(self, pending: Messages) -> Tensor:
-        """The same for nodes that may have had no message yet, and then have a memory of zero."""
+        """`remember` for nodes that may have had no message yet, and then have a memory of zero."""
         return self.remember(pending) * (pending.gap >= 0).unsqueeze(1)
-
-    def vectors(self, memory: Tensor, nodes: Tensor) -> Tensor:
-        """x, [..., node_dim]: each node's memory, followed by its features."""
-        features = self.features.nodes
-        return torch.cat([memory, take(features, nodes)], -1) if features.shape[1] else memory
-
-
-class Head(nn.Module):
-    """Step 4: an MLP with one hidden layer. That layer's matrix is stored as one piece for each input."""
-
-    def __init__(self, pair_dim: int, block_dims: list[int], hidden_dim: int) -> None:
-        super().__init__()
-        self.pair = nn.Linear(pair_dim, hidden_dim)
-        self.by_block = nn.ModuleList(nn.Linear(width, hidden_dim, bias=False) for width in block_dims)
-        bound = (pair_dim + sum(block_dims)) ** -0.5
-        for parameter in self.parameters():
-            nn.init.uniform_(parameter, -bound, bound)
-        self.out = nn.Linear(hidden_dim, 1)
-
-    def forward(self, pair: Tensor, blocks: list[Tensor]) -> Tensor:
-        """Logits [P] from [P, pair_dim] and one [P, block_dim] for each pair of hops."""
-        hidden = self.pair(pair) + sum(layer(x) for layer, x in zip(self.by_block, blocks, strict=True))
-        return self.out(hidden.relu()).squeeze(1).float()
 
 
 class TNCN(LinkModel):
-    """The whole model. The methods below `pool` are where `tgn` and `tncn-plus` differ from it."""
+    """The paper's model. `embed` is steps 1 and 2, and `decode_pairs` is steps 3 and 4.
+
+    A subclass can add a signal through `new_statistics`, or replace any other method.
+    """
 
     Settings = ModelConfig
     settings: ModelConfig
@@ -158,16 +86,19 @@ class TNCN(LinkModel):
     ) -> None:
         """`conv(node_dim, edge_dim, out_dim)` makes a convolution of PyG, which then is step 2."""
         super().__init__(info, settings)
-        self.common_neighbors = CommonNeighbors(self.hops())
+        hops, width = self.hops(), self.settings.embedding_dim
+        self.common_neighbors = CommonNeighbors(hops)
         self.encoder = Encoder(self.settings, info, self.new_time_encoding(), self.new_features())
         self.statistics = self.new_statistics()
-        width = self.settings.embedding_dim
-        if conv is not None:
+        if conv is not None:  # many convolutions drop or add edges, and so are not static
             layer = conv(self.encoder.node_dim, self.encoder.edge_dim, width)
-            self.encoder.add_module("attention", NeighborConv(layer))
-            self.static = False  # many convolutions drop or add edges
+            self.encoder.attention, self.static = NeighborConv(layer), False
+        if self.settings.cn_backend == "torch-sparse" and hops:
+            sparse_backend.require()
+            self.common_neighbors.extract, self.static = sparse_backend.extract, False
         block_dims = [width if 0 in hop else self.encoder.node_dim for hop in self.common_neighbors.blocks]
         self.head = Head(width + getattr(self.statistics, "dim", 0), block_dims, self.settings.hidden_dim)
+        self.pair_cost = self.settings.neighbors ** max(max(map(max, hops), default=0) - 2, 0)
 
     def tables(self) -> dict[str, Table]:
         info, settings = self.info, self.settings
@@ -185,22 +116,6 @@ class TNCN(LinkModel):
         with self.autocast(messages.gap.device):
             return self.encoder.remember(messages)
 
-    def forward(self, history: History, query: Query, noise: Noise | None = None) -> Tensor:
-        nodes = query.nodes()  # [b, 1 + C]
-        cutoff = None if query.cutoff is None else query.cutoff.unsqueeze(1).expand_as(nodes)
-        z = self.embed(history, nodes.flatten(), None if cutoff is None else cutoff.flatten(), noise)
-        z = z.unflatten(0, nodes.shape)
-        z_u, z_v = z[:, :1].expand_as(z[:, 1:]).flatten(0, 1), z[:, 1:].flatten(0, 1)  # [P, embedding_dim]
-
-        blocks = self.common_neighbors(history, query)
-        cutoff = None if cutoff is None else cutoff[:, 1:].flatten()
-        sums = [self.pool(history, hop, block, z_u, z_v, cutoff) for hop, block in blocks.items()]
-
-        pair = z_u * z_v
-        if self.statistics is not None:
-            pair = torch.cat([pair, self.statistics(history, query).flatten(0, 1)], 1)
-        return self.head(pair, sums).view_as(query.candidates)
-
     def embed(
         self, history: History, nodes: Tensor, cutoff: Tensor | None = None, noise: Noise | None = None
     ) -> Tensor:
@@ -211,17 +126,56 @@ class TNCN(LinkModel):
         """
         encoder, rows = self.encoder, history.neighbors.read(nodes, cutoff)
         each_slot = None if cutoff is None else cutoff.unsqueeze(1)
-        if noise is None:
-            memory = history.memory.read(nodes, cutoff)
-        else:
-            memory = encoder.replay(history.pending.read(nodes))
-        neighbors = encoder.vectors(history.memory.read(rows.ids, each_slot), rows.ids)
+        x: list[Tensor | Lookup] = [*self._vectors(history, nodes, cutoff)]
+        if noise is not None:
+            x[0] = encoder.replay(history.pending.read(nodes))
+        neighbors = self._vectors(history, rows.ids, each_slot)
         gaps = self.gaps(history, rows, history.memory.updated_at(rows.ids, each_slot), cutoff)
-        edges = torch.cat([encoder.time(gaps), encoder.features.edges(rows.features)], 2)
-        dropout = self.dropout(history, nodes, cutoff, noise)
-        return encoder.attention(
-            encoder.vectors(memory, nodes), neighbors, edges, rows.ids != history.blank, dropout
-        )
+        time = encoder.time.lookup(gaps) if type(encoder.time) is FixedCosine else encoder.time(gaps)
+        edges = [time, encoder.features.edges(rows.features)]
+        filled, dropout = rows.ids != history.blank, self.dropout(history, nodes, cutoff, noise)
+        if type(encoder.attention) is NeighborAttention:
+            return encoder.attention(x, neighbors, edges, filled, dropout, compact=not history.fixed_shapes)
+        return encoder.attention(gathered(x), gathered(neighbors), gathered(edges), filled, dropout)
+
+    def decode_pairs(self, history: History, query: Query, z_u: Tensor, z_v: Tensor) -> Tensor:
+        """Steps 3 and 4: logits [b, C] from the embeddings of the sources [b, D] and candidates [b, C, D]."""
+        blocks = self.common_neighbors(history, query).items()
+        pair, z_v = z_u.unsqueeze(1) * z_v, z_v.flatten(0, 1)
+        if self.statistics is not None:
+            pair = torch.cat([pair, self.statistics(history, query)], 2)
+        sums: list[Pooled | Tensor]
+        if self._keeps("pool") and type(self.head) is Head:
+            sums = [self._pool(history, hop, block, z_u, z_v, query.cutoff) for hop, block in blocks]
+        else:  # a subclass's own parts get plain tensors
+            source = positions(z_v) // query.candidates.shape[1]
+            cutoff = None if query.cutoff is None else take(query.cutoff, source)
+            sums = [self.pool(history, hop, block, take(z_u, source), z_v, cutoff) for hop, block in blocks]
+        return self.head(pair.flatten(0, 1), sums).view_as(query.candidates)
+
+    def pool(
+        self, history: History, hop: Hop, block: Block, z_u: Tensor, z_v: Tensor, cutoff: Tensor | None
+    ) -> Tensor:
+        """Step 3 as a plain tensor, [P, block_dim], from each pair's two embeddings and its cutoff."""
+        return self._pool(history, hop, block, z_u, z_v, cutoff).dense(z_v.shape[0])
+
+    def _pool(
+        self, history: History, hop: Hop, block: Block, z_u: Tensor, z_v: Tensor, cutoff: Tensor | None
+    ) -> Pooled:
+        """Step 3: NCN_ij. With a hop of 0 the common neighbour is u or v itself, and enters as its z."""
+        if not isinstance(block, NodeWeights):
+            return pool_end_point(z_v if hop[0] else z_u, self.damped(block.float()), history.fixed_shapes)
+
+        def vectors_of(nodes: Tensor, pairs: Tensor) -> list[Lookup]:
+            each = z_v.shape[0] // z_u.shape[0]
+            return self._vectors(history, nodes, None if cutoff is None else take(cutoff, pairs // each))
+
+        return pool_neighbors(block, vectors_of, self.damped, z_v.shape[0], history.fixed_shapes)
+
+    def _vectors(self, history: History, nodes: Tensor, cutoff: Tensor | None) -> list[Lookup]:
+        """x: each node's memory, followed by its features."""
+        memory, features = history.memory.lookup(nodes, cutoff), self.encoder.features.nodes
+        return [memory, Lookup(features, nodes)] if features.shape[1] else [memory]
 
     def dropout(
         self, history: History, nodes: Tensor, cutoff: Tensor | None, noise: Noise | None
@@ -234,20 +188,18 @@ class TNCN(LinkModel):
         slots = torch.arange(heads * width, device=nodes.device).view(heads, 1, width)
         return noise.dropout(slots.add(keys.unsqueeze(1), alpha=heads * width), self.settings.dropout)
 
-    def pool(
-        self, history: History, hop: Hop, block: Block, z_u: Tensor, z_v: Tensor, cutoff: Tensor | None
-    ) -> Tensor:
-        """Step 3: NCN_ij, [P, block_dim]. With a hop of 0 the common neighbour is u or v, and enters as z."""
-        if not isinstance(block, NodeWeights):
-            return self.damped(block.float()).unsqueeze(1) * (z_u if hop[0] == 0 else z_v)
-        pair, weight = block.row, block.weight.float()
-        memory = history.memory.read(block.node, None if cutoff is None else take(cutoff, pair))
-        x = self.encoder.vectors(memory, block.node)
-        sums = x.new_zeros(z_u.shape[0], x.shape[1]).index_add_(0, pair, weight.unsqueeze(1) * x)
-        total = weight.new_zeros(z_u.shape[0]).index_add_(0, pair, weight)
-        return sums * (self.damped(total) / total.clamp(min=1)).unsqueeze(1)
+    @torch.no_grad()
+    def finish_epoch(self, history: History) -> None:
+        """Replay every node's last message with the final weights, as training did for its end points."""
+        vectors = history.memory.vectors
+        with self.autocast(vectors.device):
+            for nodes in positions(vectors).split(8192):
+                vectors.index_copy_(0, nodes, self.encoder.replay(history.pending.read(nodes)))
+
+    # Where `tgn` and `tncn-plus` differ from the paper.
 
     def hops(self) -> tuple[Hop, ...]:
+        """The pairs (i, j) of step 3."""
         return parse_hops(self.settings.cn_hops)
 
     def damped(self, routes: Tensor) -> Tensor:
@@ -259,7 +211,7 @@ class TNCN(LinkModel):
         return updated - rows.times
 
     def new_memory(self) -> NodeMemory:
-        return NodeMemory(self.info.num_nodes, self.settings.memory_dim, self.update_memory)
+        return NodeMemory(self.info.num_nodes, self.settings.memory_dim, self.update_memory, self._advance)
 
     def new_time_encoding(self) -> nn.Module:
         return (LearnedCosine if self.settings.learn_time else FixedCosine)(self.settings.time_dim, self.info)
@@ -271,10 +223,32 @@ class TNCN(LinkModel):
         """Further numbers about a pair, which the head gets beside z_u * z_v. The paper has none."""
         return None
 
-    @torch.no_grad()
-    def finish_epoch(self, history: History) -> None:
-        """Replay every node's last message with the final weights, as training did for its end points."""
-        vectors = history.memory.vectors
-        with self.autocast(vectors.device):
-            for nodes in positions(vectors).split(8192):
-                vectors.index_copy_(0, nodes, self.encoder.replay(history.pending.read(nodes)))
+    # The protocol's shortcuts. Each holds only while a subclass keeps the methods that it speaks for.
+
+    def embeds_as_blank(self, history: History, nodes: Tensor, cutoff: Tensor | None = None) -> Tensor:
+        if self.info.node_dim or not self._keeps("embed", "new_memory"):
+            return nodes == history.blank
+        return history.neighbors.is_unseen(nodes, cutoff)
+
+    def embedding_inputs(self, history: History, nodes: Tensor) -> Tensor | None:
+        if not self._keeps("embed", "gaps", "new_memory"):
+            return None
+        return torch.cat([nodes.unsqueeze(1), history.neighbors.partners(nodes)], 1)
+
+    def decode_apart(self, z_u: Tensor, z_v: Tensor) -> Tensor | None:
+        return self.head.without_blocks(z_u, z_v) if type(self.head) is Head else None
+
+    def nearby_nodes(self, history: History, source: Tensor) -> Tensor | None:
+        is_plain = self._keeps("decode_pairs", "pool", "damped") and self.statistics is None
+        return self.common_neighbors.within_reach(history, source) if is_plain else None
+
+    def _advance(
+        self, table: Tensor, rows: Tensor, features: Tensor, gap: Tensor, out: Tensor, step: int
+    ) -> bool:
+        is_plain = self._keeps("update_memory") and type(self.encoder.cell) is MemoryCell and not self.bf16
+        if is_plain:
+            self.encoder.cell.chain(table, rows, torch.cat(self.encoder.events(features, gap), 1), out, step)
+        return is_plain
+
+    def _keeps(self, *methods: str) -> bool:
+        return all(getattr(type(self), method) is getattr(TNCN, method) for method in methods)

@@ -57,7 +57,7 @@ def _lists(state: State, question: Question, group: Group, channel: Channel) -> 
     search.embed_all()
     size, started = search.sources_at_a_time(), time.perf_counter()
     blocks = range(0, len(sources), size)
-    mine = blocks[group.share(len(blocks))]
+    mine = blocks[group.my_part(len(blocks))]
     if not mine:  # a file without rows still needs its columns
         yield search.lists(sources[:1], [""], question)[:0]
     progress = {"event": "progress", "epoch": 0, "phase": "predict", "unit": "sources", "total": len(sources)}

@@ -41,10 +41,10 @@ class PastPairs:
     def recover(self) -> None:
         """Take the missing pairs from the model's pair table, if that has them all."""
         history = self._history
-        if self.is_whole or self._stored.config.train.holdout or "pairs" not in history.tables:
+        if self.is_whole or self._stored.config.train.holdout or history.pair_table is None:
             return
-        if not int(history.pairs.forgotten):
-            self.add(history.pairs.keys[history.pairs.keys != EMPTY].cpu().numpy())
+        if not int(history.pair_table.forgotten):
+            self.add(history.pair_table.keys[history.pair_table.keys != EMPTY].cpu().numpy())
             self.is_whole = True
 
     def require(self) -> None:

@@ -163,12 +163,15 @@ class Predictor:
         if role not in (SOURCE, DESTINATION):
             raise UserError(f"role is {role!r}: choose 'source' or 'destination'")
         with self._lock:
-            if self._search.kept is None:
+            if self._search.embeddings is None:
                 name = self._state.stored.config.model.name
-                raise UserError(f"{name} has no embeddings to export: tncn, tncn-plus and tgn have")
+                raise UserError(
+                    f"{name} has no embeddings to export: tncn, tncn-plus and tgn have, as has any model "
+                    "that defines embed and decode_pairs"
+                )
             known = self._ids
             nodes = np.arange(len(known)) if ids is None else known.numbers(_names(ids), role, "error")
-            z = self._search.kept.of(self._state.tensor(nodes)).cpu().numpy()
+            z = self._search.embeddings.of(self._state.tensor(nodes)).cpu().numpy()
             columns = {"id": pa.array([known.names[node] for node in nodes], pa.string())}
             if known.is_bipartite:
                 columns["role"] = pa.array(map(known.role_of, nodes.tolist()), pa.string())
@@ -210,7 +213,7 @@ class Predictor:
             warnings.warn(
                 f"the pair table is full, and forgot {forgotten:,} of its stalest pairs, which now score as "
                 f"if they had never met: raise --max-pairs (max_pairs= of load) above "
-                f"{state.history.pairs.absent:,}",
+                f"{state.history.pair_table.absent:,}",
                 InputWarning,
                 stacklevel=2,
             )

@@ -67,8 +67,8 @@ def load(run: PathLike, device: torch.device, model_class: Any, max_pairs: int |
         state.grow(file.note["rows"])
     pairs.fit_pair_table(history, file)
     file.read_into(prefixed(model=model.state_dict(), history=history.state_dict()))
-    if "pairs" in history.tables and (max_pairs is not None or stored.is_saved_model):
-        history.pairs.max_pairs = max_pairs or file.note["max_pairs"]  # a user's class has its own limit
+    if history.pair_table is not None and (max_pairs is not None or stored.is_saved_model):
+        history.pair_table.max_pairs = max_pairs or file.note["max_pairs"]  # a user's class has its own limit
     past.recover()
     return state
 
@@ -95,7 +95,7 @@ def save(state: State, out: PathLike, overwrite: bool) -> None:
         "rows": history.blank,
         "new_nodes": [[ids.names[n], ids.role_of(n)] for n in range(stored.manifest.num_nodes, len(ids))],
         "has_all_pairs": state.past.is_whole,
-        "max_pairs": int(history.pairs.max_pairs) if "pairs" in history.tables else None,
+        "max_pairs": int(history.pair_table.max_pairs) if history.pair_table is not None else None,
     }
     description = state.description | {
         "format_version": layout.FORMAT_VERSION,

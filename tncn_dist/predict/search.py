@@ -1,6 +1,6 @@
 """Finds each source's best destinations, among all nodes or on a shortlist."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,11 +9,8 @@ import torch
 from torch import Tensor
 
 from tncn_dist.errors import DataError
-from tncn_dist.model.fast.kept import KeptEmbeddings
-from tncn_dist.model.fast.strangers import StrangerScores
-from tncn_dist.model.fast.tncn import TunedTNCN, TunedTNCNPlus
-from tncn_dist.model.plus import TNCNPlus
-from tncn_dist.model.protocol import LinkModel
+from tncn_dist.model.protocol import has_embeddings, scores_by_embeddings
+from tncn_dist.predict.embeddings import EmbeddingCache
 from tncn_dist.predict.ids import DESTINATION
 from tncn_dist.predict.shortlist import Shortlists
 from tncn_dist.predict.state import State
@@ -23,6 +20,8 @@ from tncn_dist.state.batch import Query
 CANDIDATES, SOURCES = 4096, 64  # scored at a time
 MOST_SCORES = 2**24  # held at a time
 SHORTLIST = 8192
+#: A model's own `score_next` may work on each source once a call, so it gets a whole shortlist at a time.
+MOST_NEXT = SHORTLIST
 
 
 @dataclass(frozen=True)
@@ -56,26 +55,25 @@ def best(scores: np.ndarray, allowed: np.ndarray, k: int) -> np.ndarray:
 class Search:
     def __init__(self, state: State) -> None:
         self.state, model = state, state.model
-        self.kept = KeptEmbeddings(model, state.history) if isinstance(model, TunedTNCN) else None
-        self._head = model.next_link if type(model) is TunedTNCNPlus else None
-        self._strangers: StrangerScores | None = None
-        #: Whether the next-link score is the link score, which can be asked for at any time.
-        self._has_one_score = type(model).score_next is LinkModel.score_next or (
-            type(model).score_next is TNCNPlus.score_next and model.next_link is None
+        self.embeddings = EmbeddingCache(model, state.history) if has_embeddings(type(model)) else None
+        #: The same, if lists are ranked by what it scores.
+        self._cache = (
+            self.embeddings if scores_by_embeddings(model) and not model.has_next_link_score() else None
         )
-        self._shortlists = Shortlists(state, self.kept if self._has_one_score else None)
+        self._scorer: Callable[[Tensor], Tensor] | None = None
+        self._shortlists = Shortlists(state, self._cache)
 
     def note(self, src: np.ndarray, dst: np.ndarray) -> None:
         """Call this after the history has taken in these events."""
-        if self.kept is not None:
-            self.kept.note(self.state.tensor(np.r_[src, dst]))
+        if self.embeddings is not None:
+            self.embeddings.note(self.state.tensor(np.r_[src, dst]))
         self._shortlists.note(dst)
-        self._strangers = None
+        self._scorer = None
 
     def embed_all(self) -> None:
         """An embedding's rounding depends on those computed with it. After this, no query changes that."""
-        if self.kept is not None and self._has_one_score:
-            self.kept.refresh(self.state.tensor(np.arange(self.state.history.blank)))
+        if self._cache is not None:
+            self._cache.refresh(self.state.tensor(np.arange(self.state.history.blank)))
 
     def sources_at_a_time(self) -> int:
         return min(max(MOST_SCORES // len(self.state.ids), 1), SOURCES)
@@ -130,19 +128,20 @@ class Search:
         if not len(nodes):
             return self._scores(sources, np.zeros(1, np.int64), t)[:, :0]
         model, history, src = self.state.model, self.state.history, self.state.tensor(sources)
-        is_everyone = len(nodes) > SHORTLIST and nodes is self.state.ids.everyone(DESTINATION)
-        if self._head is not None and is_everyone and StrangerScores.pays(history, len(nodes)):
-            self._strangers = self._strangers or StrangerScores(self._head, history, self.state.tensor(nodes))
-            return finite(self._strangers.score(src))
-        if is_everyone and self._has_one_score and self.kept and self.kept.model.statistics is None:
-            asked = self.state.tensor(nodes), self.state.tensor(np.array([t]))
-            return finite(torch.stack([self.kept.score_many(source, *asked) for source in src.split(1)]))
+        candidates, has_own = self.state.tensor(nodes), model.has_next_link_score()
+        if len(nodes) > SHORTLIST and nodes is self.state.ids.everyone(DESTINATION):
+            if has_own and (scorer := self._scorer or model.next_link_scorer(history, candidates)):
+                self._scorer = scorer
+                return finite(scorer(src))
+            cache, at = self._cache, self.state.tensor(np.array([t]))
+            rows = [cache.score_many(source, candidates, at) for source in src.split(1)] if cache else [None]
+            if rows[0] is not None:
+                return finite(torch.stack([row for row in rows if row is not None]))
         parts = []
-        # The next-link head bounds its own memory, and works out a source's walks once a call.
-        for some in self.state.tensor(nodes).split(CANDIDATES if self._head is None else len(nodes)):
+        for some in candidates.split(MOST_NEXT if has_own else CANDIDATES):
             query = Query(src, some.expand(src.shape[0], -1), torch.full_like(src, t))
-            if not self._has_one_score:
+            if has_own:
                 parts.append(model.score_next(history, src, query.candidates))
             else:
-                parts.append(model.score(history, query) if self.kept is None else self.kept.score(query))
+                parts.append(self._cache.score(query) if self._cache else model.score(history, query))
         return finite(torch.cat(parts, 1))

@@ -38,12 +38,12 @@ class State:
         """Returns how many pairs the model's table forgot for lack of room."""
         keys, size = keys_of(events.src, events.dst), self.stored.config.eval.batch_size
         before = self._forgotten()
-        if "pairs" in self.history.tables:
-            self.history.pairs.make_room(self.tensor(keys))
+        if self.history.pair_table is not None:
+            self.history.pair_table.make_room(self.tensor(keys))
         for start in range(0, len(events), size):
             self.history.add(events[start : start + size])
         self.past.add(keys)
         return self._forgotten() - before
 
     def _forgotten(self) -> int:
-        return int(self.history.pairs.forgotten) if "pairs" in self.history.tables else 0
+        return int(self.history.pair_table.forgotten) if self.history.pair_table is not None else 0

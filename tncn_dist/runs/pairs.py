@@ -43,5 +43,5 @@ def read(file: TensorFile) -> np.ndarray:
 
 def fit_pair_table(history: History, file: TensorFile) -> None:
     """Give the table the size of the stored one, which may have grown or been sized by another rule."""
-    if "pairs" in history.tables and (entry := file.entries.get("history.pairs.keys")):
-        history.pairs.resize(entry["shape"][0] - 1)
+    if history.pair_table is not None and (entry := file.entries.get("history.pairs.keys")):
+        history.pair_table.resize(entry["shape"][0] - 1)

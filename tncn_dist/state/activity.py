@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 from tncn_dist.data.events import StreamInfo
-from tncn_dist.state.batch import Batch
-from tncn_dist.state.grouping import Groups
+from tncn_dist.state.batch import Batch, Grouping
 from tncn_dist.state.history import History
 from tncn_dist.state.table import Table
 from tncn_dist.state.tensors import take
@@ -99,7 +98,7 @@ class ActivityTable(Table):
         The second kind of count, if there is one, is of the events that are `marked` [B] with a 1.
         `most` bounds the number of distinct keys.
         """
-        self._groups = groups = Groups(keys, blank, batch.fixed_shapes, most)
+        self._groups = groups = Grouping(keys, blank, batch.fixed_shapes, most)
         if batch.cutoff is not None:
             groups.prepare_search()
         t, stored = take(batch.t, groups.event), self._stored_for_batch(groups.entry_keys)

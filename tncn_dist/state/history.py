@@ -57,6 +57,11 @@ class History(nn.Module):
     def sees_open_batch(self) -> bool:
         return all(table.sees_open_batch for table in self.tables.values())
 
+    @property
+    def pair_table(self) -> Any:
+        """The table of pairs that shipped models have, or None. It alone has a bound, and may forget."""
+        return self.tables.get("pairs")
+
     def now(self, cutoff: Tensor | None = None) -> Tensor:
         """The time of the latest visible event."""
         if cutoff is None or self.batch is None:
@@ -79,7 +84,24 @@ class History(nn.Module):
     def share(self, touched: slice = slice(None)) -> list[list[Tensor]]:
         """Each table's new rows for some of the nodes that the open batch touches."""
         assert self.batch is not None
-        return [table.share(self.batch, touched) for table in self._following()]
+        found = (table.share(self.batch, touched) for table in self._following())
+        return [[rows] if isinstance(rows, Tensor) else list(rows or ()) for rows in found]
+
+    def start_commit(self, workers: Any) -> Callable[[], None]:
+        """Begin to commit the open batch among `workers`. Nothing stored changes until the result is called.
+
+        Each touched node has one owner, which computes its new rows. They travel while the batch is scored.
+        """
+        assert self.batch is not None
+        touched = self.batch.touched.shape[0]
+        mine = self.share(workers.my_part(touched))
+        arrival = workers.gather_rows([rows for table in mine for rows in table], touched)
+
+        def finish() -> None:
+            arrived = iter(arrival())
+            self.commit([[next(arrived) for _ in table] for table in mine])
+
+        return finish
 
     @torch.no_grad()
     def commit(self, rows: list[list[Tensor]] | None = None) -> None:

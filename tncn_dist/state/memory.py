@@ -1,5 +1,6 @@
 """Node memory: a vector for each node, which a learned function updates from the node's last message."""
 
+from collections import deque
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ from torch import Tensor
 from tncn_dist.state.batch import Batch
 from tncn_dist.state.history import History
 from tncn_dist.state.table import Table
-from tncn_dist.state.tensors import put, take
+from tncn_dist.state.tensors import Lookup, take
 
 
 class Messages(NamedTuple):
@@ -23,17 +24,26 @@ class Messages(NamedTuple):
 class NodeMemory(Table):
     """Of a node's events in one batch, only the last changes its memory.
 
-    Where memory advances block by block inside an open batch, each node of a block gets a *version*: its
-    memory after that block. Versions lie in spare rows behind the stored ones, so that one gather reads
-    either kind.
+    Where memory advances inside an open batch, each node of a sub-batch gets a *version*, which is its memory
+    after that sub-batch. Versions lie in spare rows behind the stored ones, so one gather reads either kind.
     """
 
     sees_open_batch = True
 
-    def __init__(self, num_nodes: int, dim: int, update: Callable[[Messages], Tensor]) -> None:
-        """`update` turns n messages into float32 [n, dim]."""
+    def __init__(
+        self,
+        num_nodes: int,
+        dim: int,
+        update: Callable[[Messages], Tensor],
+        advance: Callable[..., bool] | None = None,
+    ) -> None:
+        """`update` turns n messages into float32 [n, dim].
+
+        `advance` may do the work of `_advance` in fewer operators, and returns whether it has.
+        """
         super().__init__()
-        self.update = update
+        self.update, self._faster = update, advance
+        self._writes: deque[tuple[int, Tensor]] = deque(maxlen=32)
         self.vectors = self.node_column("vectors", num_nodes, (dim,), torch.float32)
         self.last_update = self.node_column("last_update", num_nodes, (), torch.int64)
         self._with_spare: tuple[Tensor, Tensor] | None = None
@@ -43,6 +53,12 @@ class NodeMemory(Table):
     def read(self, nodes: Tensor, cutoff: Tensor | None = None) -> Tensor:
         """[..., memory_dim]"""
         return take(self.sources()[0], self.rows(nodes, cutoff))
+
+    def lookup(self, nodes: Tensor, cutoff: Tensor | None = None) -> Lookup:
+        """`read`, before the rows are gathered."""
+        table = self.sources()[0]
+        is_logged = self._versioned is None and not torch.compiler.is_compiling()
+        return Lookup(table, self.rows(nodes, cutoff), self._writes if is_logged else ())
 
     def updated_at(self, nodes: Tensor, cutoff: Tensor | None = None) -> Tensor:
         return take(self.sources()[1], self.rows(nodes, cutoff))
@@ -54,12 +70,12 @@ class NodeMemory(Table):
         return self._with_spare
 
     def rows(self, nodes: Tensor, cutoff: Tensor | None) -> Tensor:
-        """Where each node's memory lies, as of the last whole block before `cutoff`."""
+        """Where each node's memory lies, as of the last whole sub-batch before `cutoff`."""
         batch = self._versioned
         if batch is None or cutoff is None:
             return nodes
-        block, incidences = batch.visibility.block, batch.incidences
-        end, count = incidences.visible(nodes, cutoff // block * block)
+        sub_batch, incidences = batch.visibility.sub_batch, batch.incidences
+        end, count = incidences.visible(nodes, cutoff // sub_batch * sub_batch)
         return torch.where(count > 0, take(self._version_before, end), nodes)
 
     def messages(self, batch: Batch) -> Messages:
@@ -80,7 +96,7 @@ class NodeMemory(Table):
 
     def open(self, batch: Batch, history: History) -> None:
         self._versioned = self._messages = None
-        if batch.visibility.memory_advances and len(batch) > batch.visibility.block:
+        if batch.visibility.memory_advances and len(batch) > batch.visibility.sub_batch:
             self._make_versions(batch)
 
     def share(self, batch: Batch, touched: slice) -> list[Tensor]:
@@ -91,13 +107,16 @@ class NodeMemory(Table):
         return [take(self.sources()[0], rows[touched])]
 
     def commit(self, batch: Batch, rows: list[Tensor]) -> None:
-        put(self.vectors, batch.touched, rows[0])
+        self.vectors.index_copy_(0, batch.touched, rows[0])
+        if self.vectors.is_cpu and not self.vectors.is_inference():
+            self._writes.append((self.vectors._version, batch.touched))
         self.last_update.index_copy_(0, batch.touched, self._times)
         self._versioned = self._messages = None
 
     def grow(self, num_nodes: int) -> None:
         super().grow(num_nodes)
         self._with_spare = None
+        self._writes.clear()
 
     def reserve(self, events: int) -> None:
         stored = self.vectors.shape[0]
@@ -106,21 +125,26 @@ class NodeMemory(Table):
                 torch.cat([column, column.new_zeros(2 * events, *column.shape[1:])])
                 for column in (self.vectors, self.last_update)
             )
+            self._writes.clear()
             self._with_spare, self.vectors, self.last_update = (
                 (vectors, times),
                 vectors[:stored],
                 times[:stored],
             )
 
-    def advance(self, inputs: Tensor, features: Tensor, gap: Tensor, out: Tensor, step: int) -> None:
-        """Fill `out` [n, dim], `step` rows at a time, from the rows `inputs` [n, 2] and earlier results."""
-        for start in range(0, out.shape[0], step):
-            block = slice(start, start + step)
-            memories = take(self.sources()[0], inputs[block]).flatten(1)
-            out[block] = self.update(Messages(memories, features[block], gap[block]))
+    def _advance(
+        self, table: Tensor, rows: Tensor, features: Tensor, gap: Tensor, out: Tensor, step: int
+    ) -> None:
+        """Fill `out` [n, dim], `step` rows at a time, from the `rows` [n, 2] of the table that holds it."""
+        if self._faster is None or not self._faster(table, rows, features, gap, out, step):
+            for start in range(0, out.shape[0], step):
+                some = slice(start, start + step)
+                out[some] = self.update(
+                    Messages(take(table, rows[some]).flatten(1), features[some], gap[some])
+                )
 
     def _make_versions(self, batch: Batch) -> None:
-        chosen, version = batch.last_in_blocks()
+        chosen, version = batch.last_in_sub_batches()
         self.reserve(max(len(batch), -(-chosen.numel() // 2)))
         step, chosen, stored = chosen.shape[1], chosen.view(-1), self.vectors.shape[0]
         self._versioned, event = batch, chosen // 2
@@ -129,6 +153,29 @@ class NodeMemory(Table):
         times[spare] = take(batch.t, event)
 
         nodes = take(batch.ends.view(-1), torch.stack([chosen, chosen ^ 1], 1))
-        inputs = self.rows(nodes, event.unsqueeze(1))  # the node's and its partner's, before the block
+        inputs = self.rows(nodes, event.unsqueeze(1))  # the node's and its partner's, before the sub-batch
         gap = times[spare] - take(times, inputs[:, 0])
-        self.advance(inputs, take(batch.features, event), gap, vectors[spare], step)
+        self._advance(vectors, inputs, take(batch.features, event), gap, vectors[spare], step)
+
+
+class PendingMessages(Table):
+    """Training replays a node's last message through the memory's update, which is how the update learns.
+
+    It follows the table `memory` of the same history.
+    """
+
+    def __init__(self, num_nodes: int, dim: int, edge_dim: int) -> None:
+        super().__init__()
+        self.memories = self.node_column("memories", num_nodes, (2 * dim,), torch.float32)
+        self.features = self.node_column("features", num_nodes, (edge_dim,), torch.float32)
+        self.gap = self.node_column("gap", num_nodes, (), torch.int64, -1)
+
+    def read(self, nodes: Tensor) -> Messages:
+        return Messages(take(self.memories, nodes), take(self.features, nodes), take(self.gap, nodes))
+
+    def open(self, batch: Batch, history: History) -> None:
+        self._incoming: Messages = history.memory.messages(batch)
+
+    def commit(self, batch: Batch, rows: list[Tensor]) -> None:
+        for column, incoming in zip((self.memories, self.features, self.gap), self._incoming, strict=True):
+            column.index_copy_(0, batch.touched, incoming)

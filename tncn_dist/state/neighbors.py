@@ -8,15 +8,15 @@ from torch import Tensor
 from tncn_dist.state.batch import Batch
 from tncn_dist.state.history import History
 from tncn_dist.state.table import Table
-from tncn_dist.state.tensors import put, take
+from tncn_dist.state.tensors import take
 
 
 class NeighborRows(NamedTuple):
     """The newest event comes first, and empty slots last."""
 
-    ids: Tensor  #: int32 [n, K], the partner of each event; the blank node in an empty slot.
-    times: Tensor  #: int64 [n, K]
-    features: Tensor  #: float32 [n, K, edge_dim]
+    ids: Tensor  #: int32 [..., K], the partner of each event; the blank node in an empty slot.
+    times: Tensor  #: int64 [..., K]
+    features: Tensor  #: float32 [..., K, edge_dim]
 
 
 class NeighborTable(Table):
@@ -32,7 +32,7 @@ class NeighborTable(Table):
         self.features = self.node_column("features", num_nodes, (width, edge_dim), torch.float32)
 
     def read(self, nodes: Tensor, cutoff: Tensor | None = None) -> NeighborRows:
-        """The rows of `nodes` [n]."""
+        """The rows of `nodes`, of any shape. `cutoff` has their shape, or broadcasts to it."""
         if cutoff is None:
             return NeighborRows(take(self.ids, nodes), take(self.times, nodes), take(self.features, nodes))
         return self._with_open(nodes, *self._batch.incidences.visible(nodes, cutoff))
@@ -58,7 +58,7 @@ class NeighborTable(Table):
 
     def commit(self, batch: Batch, rows: list[Tensor]) -> None:
         for column, new in zip((self.ids, self.times, self.features), rows, strict=True):
-            put(column, batch.touched, new)
+            column.index_copy_(0, batch.touched, new)
 
     def grow(self, num_nodes: int) -> None:
         old_blank = self.ids.shape[0] - 1
@@ -74,7 +74,7 @@ class NeighborTable(Table):
             self._ids(is_new, incidence, slot),
             torch.where(is_new, take(batch.t, event), take(self.times.view(-1), slot)),
             torch.where(
-                is_new.unsqueeze(2), take(batch.features, event), take(self.features.flatten(0, 1), slot)
+                is_new.unsqueeze(-1), take(batch.features, event), take(self.features.flatten(0, 1), slot)
             ),
         )
 
@@ -84,6 +84,6 @@ class NeighborTable(Table):
     def _merge(self, nodes: Tensor, end: Tensor, count: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """For each slot: whether the open batch fills it, from which incidence, or else which old slot."""
         k = torch.arange(self.width, device=nodes.device)
-        shifted = k - count.unsqueeze(1)
-        incidence = (end.unsqueeze(1) - 1 - k).clamp_(min=0)
-        return shifted < 0, incidence, shifted.clamp(min=0).add_(nodes.unsqueeze(1), alpha=self.width)
+        shifted = k - count.unsqueeze(-1)
+        incidence = (end.unsqueeze(-1) - 1 - k).clamp_(min=0)
+        return shifted < 0, incidence, shifted.clamp(min=0).add_(nodes.unsqueeze(-1), alpha=self.width)

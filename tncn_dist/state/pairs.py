@@ -8,7 +8,6 @@ from tncn_dist.state import keyed
 from tncn_dist.state.activity import DECAYS, NEVER, Activity, ActivityTable
 from tncn_dist.state.batch import Batch
 from tncn_dist.state.history import History
-from tncn_dist.state.sorting import stable_sort
 from tncn_dist.state.tensors import take
 
 WAYS = 16
@@ -87,11 +86,11 @@ class PairTable(ActivityTable):
 
         # The n-th newcomer to a bucket takes its n-th stalest slot. Known pairs sort to the end.
         is_unknown = (slot == self.absent) & (keys != self._groups.blank)
-        queue, order = stable_sort(torch.where(is_unknown, bucket, self.buckets))
+        queue, order = torch.where(is_unknown, bucket, self.buckets).sort(stable=True)
         turn = torch.arange(queue.shape[0], device=keys.device) - torch.searchsorted(queue, queue)
         is_new, bucket = queue < self.buckets, take(bucket, order)
         latest = take(self.times[:-1].view(self.buckets, WAYS, 2), bucket)[..., 0]
-        way = stable_sort(latest)[1].gather(1, turn.clamp(max=WAYS - 1).unsqueeze(1))
+        way = latest.sort(stable=True)[1].gather(1, turn.clamp(max=WAYS - 1).unsqueeze(1))
         placed = is_new & (turn < WAYS)
         slot = torch.where(placed, bucket * WAYS + way.squeeze(1), self.absent)
         self.forgotten += (is_new & ~(placed & (take(self.keys, slot) == EMPTY))).sum()

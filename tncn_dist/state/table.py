@@ -60,10 +60,10 @@ class Table(nn.Module):
     def open(self, batch: Batch, history: "History") -> None:
         """Prepare for a batch. The tables before this one in `history` have been opened."""
 
-    def share(self, batch: Batch, touched: slice) -> list[Tensor]:
-        """New rows, of 32- or 64-bit types, for the nodes `batch.touched[touched]`.
+    def share(self, batch: Batch, touched: slice) -> list[Tensor] | Tensor:
+        """New rows for the nodes `batch.touched[touched]`: one tensor or a list, of 32- or 64-bit types.
 
-        Each worker computes a share of the nodes, and `commit` gets the rows of all.
+        Each worker computes some of the nodes, and `commit` gets the rows of all, always as a list.
         """
         return []
 

@@ -1,13 +1,57 @@
 """Small tensor helpers that the state and the model share."""
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
-MANY_ITEMS = 2**16
+#: The floats in the cache that the cores of a typical server CPU share.
+SHARED_CACHE = 8 << 20
+
+
+class Lookup(NamedTuple):
+    """`table[rows]` before it is gathered, so that an operator can read the rows where they lie."""
+
+    table: Tensor  #: float32 [N, width]
+    rows: Tensor
+    #: The latest writes to the table, each as PyTorch's count of them and its rows.
+    writes: Sequence[tuple[int, Tensor]] = ()
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return *self.rows.shape, self.table.shape[1]
+
+
+#: A tensor, or the pieces that lie side by side in its last dimension.
+Pieces = Tensor | Lookup | Sequence[Tensor | Lookup]
+
+
+def pieces_of(pieces: Pieces) -> list[Tensor | Lookup]:
+    """Without those that have no width."""
+    return [
+        piece for piece in ([pieces] if isinstance(pieces, Tensor | Lookup) else pieces) if piece.shape[-1]
+    ]
+
+
+def gathered(pieces: Pieces) -> Tensor:
+    if isinstance(pieces, Tensor):
+        return pieces
+    if not isinstance(pieces, Lookup):
+        return joined([gathered(piece) for piece in pieces_of(pieces)], -1)
+    table, rows, _ = pieces
+    if not table.is_cpu or table.numel() <= SHARED_CACHE or torch.compiler.is_compiling():
+        return take(table, rows)
+    return F.embedding_bag(rows.reshape(-1, 1), table, mode="sum").view(
+        pieces.shape
+    )  # a gather that prefetches
+
+
+def joined(parts: list[Tensor], dim: int = 0) -> Tensor:
+    return parts[0] if len(parts) == 1 else torch.cat(parts, dim)
 
 
 def take(table: Tensor, index: Tensor) -> Tensor:
@@ -15,16 +59,6 @@ def take(table: Tensor, index: Tensor) -> Tensor:
     if index.dim() == 1:
         return table.index_select(0, index)
     return table.index_select(0, index.reshape(-1)).view(index.shape + table.shape[1:])
-
-
-def put(table: Tensor, index: Tensor, rows: Tensor) -> None:
-    """`table[index] = rows`. A CPU copies item by item, so many rows go in the widest items that fit."""
-    if table.is_cpu and rows.numel() > MANY_ITEMS:
-        table, rows = table.view(table.shape[0], -1), rows.reshape(rows.shape[0], -1)
-        sizes = rows.shape[1], rows.stride(0), rows.storage_offset()
-        if rows.stride(1) == 1 and not any(size * rows.itemsize % 16 for size in sizes):
-            table, rows = table.view(torch.complex128), rows.view(torch.complex128)
-    table.index_copy_(0, index, rows)
 
 
 def positions(like: Tensor) -> Tensor:

@@ -78,7 +78,7 @@ VECTOR(cublasDotEx)
     return 0;                                  \
   }                                            \
   ACCEPT(cublasLt##kind##Destroy) ACCEPT(cublasLt##kind##SetAttribute)
-    DESCRIPTOR(MatmulDesc) DESCRIPTOR(MatmulPreference) DESCRIPTOR(MatrixLayout) using P = void*;
+DESCRIPTOR(MatmulDesc) DESCRIPTOR(MatmulPreference) DESCRIPTOR(MatrixLayout) using P = void*;
 API int cublasLtMatmulAlgoGetHeuristic(P, P, P, P, P, P, P, int, P, int* found) {
   *found = 1;
   return 0;

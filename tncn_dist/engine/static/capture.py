@@ -62,9 +62,11 @@ def _cuda_graph(step: Step, group: Group) -> Step:
         try:
             results = step()
         except BaseException:
-            _abandon(graph, pool, group)
+            group.abandon_gathers()
+            with contextlib.suppress(RuntimeError):  # what fails now follows from the step's error
+                _end_capture(graph, pool, group.device)
             raise
-        graph.capture_end()
+        _end_capture(graph, pool, group.device)
     collectives, sent = group.collectives - collectives, group.bytes - sent
     group.collectives -= collectives
     group.bytes -= sent
@@ -78,8 +80,11 @@ def _cuda_graph(step: Step, group: Group) -> Step:
     return replay
 
 
-def _abandon(graph: torch.cuda.CUDAGraph, pool: tuple[int, int], group: Group) -> None:
-    """End a capture whose step has failed. What fails here follows from that, and must not hide it."""
-    group.abandon_gathers()
-    with contextlib.suppress(RuntimeError):
+def _end_capture(graph: torch.cuda.CUDAGraph, pool: tuple[int, int], device: torch.device) -> None:
+    try:
         graph.capture_end()
+    except RuntimeError:
+        if torch.__version__ < "2.14":  # it would keep the pool of a capture that has failed
+            torch._C._cuda_endAllocateToPool(device.index or 0, pool)
+            torch._C._cuda_releasePool(device.index or 0, pool)
+        raise

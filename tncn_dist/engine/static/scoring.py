@@ -9,8 +9,7 @@ from tncn_dist.config.fields import Config
 from tncn_dist.data.events import Events
 from tncn_dist.data.shards import padded
 from tncn_dist.data.splits import TrainingSplit
-from tncn_dist.engine.evaluation import GROUPS, Evaluator, Outcome, rank_events, uniform_count
-from tncn_dist.engine.exchange import start_commit
+from tncn_dist.engine.evaluation import SUBSETS, Evaluator, Outcome, rank_events, uniform_count
 from tncn_dist.engine.group import Group
 from tncn_dist.engine.static.inputs import Inputs
 from tncn_dist.engine.static.program import Forms, StaticProgram
@@ -48,7 +47,7 @@ class ScoringProgram:
         self.batches = max(min(affordable, -(-sizes.evaluated // size)), 1) if history.sees_open_batch else 1
         self.visibility = Visibility(config.protocol, size, True, sizes.touched_in_evaluation)
 
-        self.mine = group.share(self.batches * size)
+        self.mine = group.my_part(self.batches * size)
         rows = max(
             self.mine.stop - self.mine.start, 1
         )  # an idle worker scores one row, and does not count it
@@ -58,26 +57,26 @@ class ScoringProgram:
             model.info.edge_dim,
             model.info.num_nodes,
             negatives=((rows, stored), torch.int32),
-            groups=((rows, 1 + len(GROUPS)), torch.bool),
+            subsets=((rows, 1 + len(SUBSETS)), torch.bool),
         )
         history.reserve(self.inputs.size)
         self.program = StaticProgram(self.static_step, history.state_dict, history, group, forms)
         self._adding = StaticProgram(self._adding_step, None, history, group, forms)
 
     def static_step(self, fuse: Fuse = unfused) -> tuple[Tensor, ...]:
-        batch, groups = self.history.open(self.inputs.batch(self.visibility)), self.inputs["groups"]
-        finish_commit = start_commit(self.history, self.group)
+        batch, subsets = self.history.open(self.inputs.batch(self.visibility)), self.inputs["subsets"]
+        finish_commit = self.history.start_commit(self.group)
         start = min(self.mine.start, len(batch) - 1)
-        rows, stored = slice(start, start + groups.shape[0]), self.inputs["negatives"].long()
-        outcome = rank_events(self.config, self.model, self.history, batch, rows, stored, groups, fuse)
+        rows, stored = slice(start, start + subsets.shape[0]), self.inputs["negatives"].long()
+        outcome = rank_events(self.config, self.model, self.history, batch, rows, stored, subsets, fuse)
         finish_commit()
         return tuple(outcome)
 
-    def step(self, events: Events, stored: pa.ListArray | None, groups: np.ndarray) -> Outcome:
-        """`groups` is for this worker's slice of the events."""
+    def step(self, events: Events, stored: pa.ListArray | None, subsets: np.ndarray) -> Outcome:
+        """`subsets` is for this worker's slice of the events."""
         with self.inputs.filling(events) as arrays:
-            count = len(groups)
-            arrays["groups"][:count], arrays["groups"][count:] = groups, False
+            count = len(subsets)
+            arrays["subsets"][:count], arrays["subsets"][count:] = subsets, False
             if stored is not None:
                 arrays["negatives"][:count] = padded(stored[self.mine], arrays["negatives"].shape[1])
                 arrays["negatives"][count:] = -1
@@ -90,8 +89,8 @@ class ScoringProgram:
         self._adding()
 
     def _adding_step(self, fuse: Fuse) -> tuple[()]:
-        self.history.open(self.inputs.batch(self.visibility._replace(most_in_block=None)))
-        start_commit(self.history, self.group)()
+        self.history.open(self.inputs.batch(self.visibility._replace(most_in_sub_batch=None)))
+        self.history.start_commit(self.group)()
         return ()
 
 
@@ -102,4 +101,4 @@ class StaticEvaluator(Evaluator):
 
     def _score(self, events: Events, stored: pa.ListArray | None, first: int) -> tuple[range, Outcome]:
         rows = range(first, first + len(events))[self.scoring.mine]
-        return rows, self.scoring.step(events, stored, self._groups(rows))
+        return rows, self.scoring.step(events, stored, self._subsets(rows))

@@ -17,16 +17,16 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from tncn_dist.data.events import StreamInfo
-from tncn_dist.model.protocol import joined
+from tncn_dist.model.ops.encodings import log_age
 from tncn_dist.model.signals import walks
 from tncn_dist.model.signals.bags import UNITS, Bag, first_places, latest_ends, own_contacts
-from tncn_dist.model.time_encoding import log_age
 from tncn_dist.state.activity import DECAYS, NEVER, ActivityTable, NodeActivity
 from tncn_dist.state.contacts import PERIOD, ContactTable
 from tncn_dist.state.history import History
 from tncn_dist.state.latest import LENGTH, LatestEvents
 from tncn_dist.state.pairs import PairTable
 from tncn_dist.state.table import Table
+from tncn_dist.state.tensors import joined
 
 HIDDEN = 64
 #: Weights are stored this many times smaller than they act, so that Adam moves them this much faster.

@@ -8,7 +8,6 @@ from torch import Tensor
 from tncn_dist.state import latest
 from tncn_dist.state.contacts import WIDTH
 from tncn_dist.state.history import History
-from tncn_dist.state.sorting import stable_sort
 
 #: Weights are whole numbers, and those of one kind add up to about this at most. Their sums in float32 are
 #: then exact, and so the same in whichever order a device adds them.
@@ -30,7 +29,7 @@ class Bag(NamedTuple):
 
     def merged(self, blank: int) -> "Bag":
         """The same bag with each node once, in increasing order, and then the blank node."""
-        nodes, order = stable_sort(self.nodes)
+        nodes, order = self.nodes.sort(stable=True)
         is_first = nodes != nodes.roll(1, 1)
         is_first[:, :1].fill_(False)
         place = is_first.cumsum(1)

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from tncn_dist.data.events import StreamInfo
-from tncn_dist.model.common_neighbors import Pairs
+from tncn_dist.model.ops.common_neighbors import Pairs
 from tncn_dist.model.signals import PairSignal
 from tncn_dist.state.activity import NodeActivity
 from tncn_dist.state.batch import Query

@@ -5,8 +5,8 @@ from torch import Tensor, nn
 
 from tncn_dist.config.fields import Signal
 from tncn_dist.data.events import StreamInfo
+from tncn_dist.model.ops.encodings import log_age
 from tncn_dist.model.signals import PairSignal
-from tncn_dist.model.time_encoding import log_age
 from tncn_dist.state.activity import DECAYS, NEVER, Activity, NodeActivity
 from tncn_dist.state.batch import Query
 from tncn_dist.state.history import History

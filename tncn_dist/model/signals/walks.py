@@ -11,7 +11,6 @@ from torch import Tensor
 
 from tncn_dist.model.signals.bags import UNITS, Bag
 from tncn_dist.state.history import History
-from tncn_dist.state.sorting import stable_sort
 
 HALF_AGE = 300
 KEPT, BEAM = 256, 64
@@ -34,7 +33,8 @@ def walks(history: History, src: Tensor, cutoff: Tensor | None) -> tuple[Bag, Ba
     second, chances = step(*step(src.unsqueeze(1), UNITS))
     goes_on = (second != src.unsqueeze(1)).unsqueeze(1)
     two = Bag(second, chances.mul_(goes_on).round_()).merged(history.blank)
-    best = stable_sort(-two.weights.sum(1).long())[1][:, :KEPT]  # of equal chances, the lower node's first
+    # Of equal chances, the lower node's comes first.
+    best = two.weights.sum(1).long().argsort(dim=1, descending=True, stable=True)[:, :KEPT]
     two = Bag(two.nodes.gather(1, best), two.weights.gather(2, best.unsqueeze(1).expand(-1, 2, -1)))
     third, onward = step(two.nodes[:, :BEAM], two.weights[:, :, :BEAM])
     return two, Bag(third, onward.round_())

@@ -1,7 +1,7 @@
 """How a static training step avoids embedding one node many times, and divides that work among workers.
 
 Its shapes cannot follow the nodes of a batch. But the touched nodes have a known greatest number, and so have
-all nodes. If either list is short, each worker embeds an equal share of it, and all gather the results.
+all nodes. If either list is short, each worker embeds an equal part of it, and all gather the results.
 """
 
 from collections.abc import Callable
@@ -19,7 +19,7 @@ from tncn_dist.state.tensors import positions, take
 MOST_LEFT = 0.8
 
 
-def short_list(nodes: int, touched: int, events: int, negatives: int) -> Literal["all", "touched"] | None:
+def node_list(nodes: int, touched: int, events: int, negatives: int) -> Literal["all", "touched"] | None:
     """The list that leaves fewer embeddings, if it is worth using. `negatives` counts those of one event."""
     everyone, with_touched = nodes + 1, touched + events * negatives
     if min(everyone, with_touched) > MOST_LEFT * events * (2 + negatives):
@@ -36,23 +36,23 @@ def embedded_once(
         embed: From nodes [n] to float32 [n, width].
         query: Of this worker's events of the batch, each with its true destination as the first candidate.
     """
-    listed = short_list(batch.blank, batch.touched.shape[0], len(batch), query.candidates.shape[1] - 1)
+    listed = node_list(batch.blank, batch.touched.shape[0], len(batch), query.candidates.shape[1] - 1)
     if listed is None:
         return None
     ends = query.nodes()
     if listed == "touched":
         return _from_touched(embed, batch, ends, group)
     nodes = _padded(torch.arange(batch.blank + 1, device=ends.device), group, batch.blank)
-    rows = embed(nodes[group.share(nodes.shape[0])])
+    rows = embed(nodes[group.my_part(nodes.shape[0])])
     return take(rows if group.size == 1 else _Gathered.apply(rows, group), ends.view(-1))
 
 
 def _from_touched(embed: Callable[[Tensor], Tensor], batch: Batch, ends: Tensor, group: Group) -> Tensor:
-    """A worker embeds its share of the touched nodes, and its own negatives."""
+    """A worker embeds its part of the touched nodes, and its own negatives."""
     touched, negatives = _padded(batch.touched, group, batch.blank), ends[:, 2:]
-    share = touched[group.rank :: group.size]  # dealt in turn, so that each has as many blanks at its end
-    each = share.shape[0]
-    nodes = torch.cat([share, negatives.flatten()])
+    part = touched[group.rank :: group.size]  # dealt in turn, so that each has as many blanks at its end
+    each = part.shape[0]
+    nodes = torch.cat([part, negatives.flatten()])
     rows = embed(nodes)
     # Padding counts for nothing, so it may take any row.
     found = torch.searchsorted(touched, ends[:, :2].contiguous()).clamp_(max=touched.shape[0] - 1)
@@ -63,7 +63,7 @@ def _from_touched(embed: Callable[[Tensor], Tensor], batch: Batch, ends: Tensor,
 
 
 def _padded(nodes: Tensor, group: Group, blank: int) -> Tensor:
-    """So that all workers have equal shares."""
+    """So that all workers have equal parts."""
     missing = -nodes.shape[0] % group.size
     return F.pad(nodes, (0, missing), value=blank) if missing else nodes
 
@@ -80,4 +80,4 @@ class _Gathered(torch.autograd.Function):
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
         total = gradient.clone(memory_format=torch.contiguous_format)
         ctx.group.sum_(total)
-        return total[ctx.group.share(total.shape[0])], None
+        return total[ctx.group.my_part(total.shape[0])], None

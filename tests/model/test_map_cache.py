@@ -8,7 +8,7 @@ import torch
 from tests.support import batches, info_of, model_after, random_events, small_config
 from tncn_dist.config.loading import load_config
 from tncn_dist.data.storage import Folder
-from tncn_dist.model.fast import projections
+from tncn_dist.model.ops.map_cache import MapCache
 from tncn_dist.runs import tensor_file
 from tncn_dist.state.batch import Query
 
@@ -18,28 +18,25 @@ QUERY = Query(torch.arange(20), torch.arange(NODES).expand(20, -1), torch.full((
 
 
 def afresh(model, history):
-    other = copy.deepcopy(model)
-    other.projections = projections.Projections()
-    return other.score(history, QUERY)
+    return copy.deepcopy(model).score(history, QUERY)  # a copy starts with empty caches
 
 
-@pytest.mark.parametrize(("size", "every"), [(1, 1), (3, 2), (200, 1)])
+@pytest.mark.parametrize(("size", "every"), [(1, 1), (3, 2), (200, 1), (1, 40)])
 def test_rows_mapped_batch_by_batch_have_the_bits_of_rows_mapped_at_once(size, every):
     model, history = model_after(load_config([], {}), info_of(NODES), EVENTS[:400])
-    for number, events in enumerate(batches(EVENTS[400 : 400 + 4 * size], size)):
+    for number, events in enumerate(batches(EVENTS[400 : 400 + max(4, every + 1) * size], size)):
         if number % every == 0:
             assert torch.equal(model.score(history, QUERY), afresh(model, history))
         history.add(events)
 
 
-def test_only_the_rows_that_a_batch_wrote_are_mapped_again():
-    model, history = model_after(small_config(), info_of(NODES), EVENTS[:400])
-    model.score(history, QUERY)
-    with torch.inference_mode():
-        model.projections.keys.fill_(7)
-    history.add(EVENTS[400:420])
-    model.score(history, QUERY)
-    mapped = (model.projections.keys != 7).any(1).nonzero().view(-1)
+def test_only_the_rows_that_batches_wrote_are_mapped_again():
+    _, history = model_after(small_config(), info_of(NODES), EVENTS[:400])
+    cache, weight, nodes = MapCache(), torch.randn(5, 8), torch.arange(3)
+    cache.mapped(history.memory.lookup(nodes), weight).fill_(7)
+    for events in batches(EVENTS[400:420], 10):
+        history.add(events)
+    mapped = (cache.mapped(history.memory.lookup(nodes), weight) != 7).any(1).nonzero().view(-1)
     assert set(mapped.tolist()) == {0, *EVENTS.src[400:420], *EVENTS.dst[400:420]}
 
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from tncn_dist.errors import UserError
-from tncn_dist.model.common_neighbors import SHARED, Block, Hop, NodeWeights, Pairs
+from tncn_dist.model.ops.common_neighbors import SHARED, Block, Hop, NodeWeights, Pairs
 from tncn_dist.state.tensors import positions, take
 
 

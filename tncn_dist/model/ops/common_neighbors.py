@@ -56,15 +56,13 @@ class Pairs:
     empty: int  #: The id in an empty slot.
 
     @classmethod
-    def of(cls, history: History, query: Query, rows: Tensor | None = None) -> "Pairs":
-        """`rows` [b, 1 + C, K] are those of each source and its candidates, if they are at hand."""
-        partners = history.neighbors.partners
-        if rows is None:
-            nodes = query.nodes()
-            cutoff = None if query.cutoff is None else query.cutoff.unsqueeze(1).expand_as(nodes).flatten()
-            rows = partners(nodes.flatten(), cutoff).unflatten(0, nodes.shape)
-        ends = query.src.int(), query.candidates.int(), rows[:, 0].contiguous(), rows[:, 1:].contiguous()
-        return cls(*ends, query.cutoff, partners, history.blank)
+    def of(cls, history: History, query: Query) -> "Pairs":
+        partners, cutoff = history.neighbors.partners, query.cutoff
+        rows = (
+            partners(query.src, cutoff),
+            partners(query.candidates, None if cutoff is None else cutoff[:, None]),
+        )
+        return cls(query.src.int(), query.candidates.int(), *rows, cutoff, partners, history.blank)
 
 
 class CommonNeighbors(nn.Module):
@@ -78,12 +76,24 @@ class CommonNeighbors(nn.Module):
         super().__init__()
         hops = parse_hops(hops) if isinstance(hops, str) else hops
         self.blocks = (*hops, SHARED) if (2, 2) in hops else hops
+        self.extract = extract
 
     def forward(self, history: History, query: Query) -> dict[Hop, Block]:
         if not self.blocks:
             return {}
-        found = extract(Pairs.of(history, query), self.blocks, history.fixed_shapes)
+        found = self.extract(Pairs.of(history, query), self.blocks, history.fixed_shapes)
         return dict(zip(self.blocks, found, strict=True))
+
+    def within_reach(self, history: History, source: Tensor) -> Tensor:
+        """bool [nodes + 1], true at least for every node that has a common neighbour with the source."""
+        ids = history.neighbors.ids
+        near = ids.new_zeros(ids.shape[0], dtype=torch.bool).index_fill_(0, source, True)
+        for _ in range(max((i for i, _ in self.blocks), default=0)):
+            near[ids[near].long()] = True
+        near[-1] = False  # the blank node
+        for _ in range(max((j for _, j in self.blocks), default=0)):
+            near |= take(near, ids).any(1)
+        return near
 
 
 def extract(pairs: Pairs, blocks: tuple[Hop, ...], fixed_shapes: bool) -> list[Block]:

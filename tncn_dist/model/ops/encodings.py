@@ -1,12 +1,13 @@
-"""Encodings of a gap in time. A gap is a difference of integers, and is encoded in float32."""
+"""Times and features, as a model's layers get them. A gap in time is a difference of integers."""
 
 import math
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 from tncn_dist.data.events import StreamInfo
-from tncn_dist.state.tensors import take
+from tncn_dist.state.tensors import Lookup, gathered
 
 # A gap's code is its float32 without the last 14 bits: the exponent and nine bits of the mantissa. Scaling
 # by the smallest normal float first makes the codes start near zero.
@@ -29,11 +30,12 @@ class FixedCosine(nn.Module):
         per_tick = torch.logspace(0, -9, dim, dtype=torch.float64) / info.ticks_per_second
         self.register_buffer("table", torch.outer(gaps, per_tick).cos_().float(), persistent=False)
 
-    def rows(self, gap: Tensor) -> Tensor:
-        return (gap.abs().float() * _SCALE).view(torch.int32) >> _DROPPED_BITS
+    def lookup(self, gap: Tensor) -> Lookup:
+        return Lookup(self.table, (gap.abs().float() * _SCALE).view(torch.int32) >> _DROPPED_BITS)
 
     def forward(self, gap: Tensor) -> Tensor:
-        return take(self.table, self.rows(gap))
+        """int64 [...] to float32 [..., dim]."""
+        return gathered(self.lookup(gap))
 
 
 class LearnedCosine(nn.Module):
@@ -67,3 +69,38 @@ class LogAge(nn.Module):
 
     def forward(self, gap: Tensor) -> Tensor:
         return (log_age(gap, self.mean_gap).unsqueeze(-1) * self.frequency).cos_()
+
+
+#: Features with a mean or a deviation of this size would drown the memory, which lies between -1 and 1.
+LARGE = 10
+
+
+class Features(nn.Module):
+    """Either kind is standardised and passed through asinh if a mean or a deviation reaches `limit`."""
+
+    nodes: Tensor  #: [num_nodes + 1, node_dim]; the blank node's are zero.
+    edge_mean: Tensor
+    edge_std: Tensor
+
+    def __init__(self, info: StreamInfo, limit: float = math.inf) -> None:
+        super().__init__()
+        self.limit, self.inherited = limit, info.inherited
+        self.scales_edges = bool(info.edge_dim) and max(map(abs, (*info.edge_mean, *info.edge_std))) >= limit
+        self.register_buffer("nodes", torch.zeros(info.num_nodes + 1, info.node_dim), persistent=False)
+        self.register_buffer("edge_mean", torch.tensor(info.edge_mean), persistent=False)
+        self.register_buffer("edge_std", torch.tensor([s or 1.0 for s in info.edge_std]), persistent=False)
+
+    def edges(self, features: Tensor) -> Tensor:
+        return ((features - self.edge_mean) / self.edge_std).asinh_() if self.scales_edges else features
+
+    def set_nodes(self, features: Tensor) -> None:
+        std, mean = torch.std_mean(features, 0, correction=0)
+        if self.inherited is not None:
+            std, mean = torch.tensor(self.inherited.node_std), torch.tensor(self.inherited.node_mean)
+        if torch.maximum(std, mean.abs()).max() >= self.limit:
+            features = ((features - mean) / std.masked_fill(std == 0, 1)).asinh()
+        self.nodes[: features.shape[0]] = features
+
+    def grow(self, num_nodes: int) -> None:
+        """New nodes have features of zero."""
+        self.nodes = F.pad(self.nodes, (0, 0, 0, num_nodes + 1 - self.nodes.shape[0]))
