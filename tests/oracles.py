@@ -131,7 +131,7 @@ def attention(layer, x, neighbors, edges, filled, dropout):
 
 
 def training_logits(model, history, query, noise):
-    """TNCN's equations with gradients: both ends of every pair are embedded, and every block is written out."""
+    """TNCN's equations with gradients. Both ends of every pair are embedded, and every block written out."""
     encoder, head, shape = model.encoder, model.head, query.candidates.shape
     cutoff = None if query.cutoff is None else query.cutoff.repeat_interleave(shape[1])
 

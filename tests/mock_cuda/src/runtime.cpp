@@ -340,11 +340,11 @@ API const char* cudaGetErrorName(cudaError_t error) {
   NAMED(cudaErrorNotReady)
   NAMED(cudaErrorAssert)
   NAMED(cudaErrorCapturedEvent)
-  NAMED(cudaErrorStreamCaptureUnsupported) NAMED(cudaErrorStreamCaptureInvalidated)
-      NAMED(cudaErrorStreamCaptureMerge) NAMED(cudaErrorStreamCaptureUnmatched)
-          NAMED(cudaErrorStreamCaptureUnjoined) NAMED(cudaErrorStreamCaptureIsolation)
-              NAMED(cudaErrorStreamCaptureImplicit)
-                  NAMED(cudaErrorStreamCaptureWrongThread) return "a call that the mock does not have";
+  NAMED(cudaErrorStreamCaptureUnsupported)
+  NAMED(cudaErrorStreamCaptureInvalidated) NAMED(cudaErrorStreamCaptureMerge)
+      NAMED(cudaErrorStreamCaptureUnmatched) NAMED(cudaErrorStreamCaptureUnjoined)
+          NAMED(cudaErrorStreamCaptureIsolation) NAMED(cudaErrorStreamCaptureImplicit)
+              NAMED(cudaErrorStreamCaptureWrongThread) return "a call that the mock does not have";
 }
 API const char* cudaGetErrorString(cudaError_t error) {
   return error == cudaErrorMemoryAllocation ? "out of memory" : cudaGetErrorName(error);

@@ -91,23 +91,26 @@ class NeighborAttention(nn.Module):
 
         Nodes with equally many events are taken together, which leaves out their empty slots.
         """
+        degree, order = (filled * torch.arange(1, filled.shape[1] + 1, device=filled.device)).amax(1).sort()
         centre: Tensor = self.centre.bias
-        tables = []
         for piece, columns in _with_columns(x):
-            table = self._mapped(("centre", columns.start), piece, weight := self.centre.weight[:, columns])
-            centre = centre + (gathered(piece) @ weight.T if table is None else take(table.table, table.rows))
+            mapped = self._mapped(("centre", columns.start), piece, weight := self.centre.weight[:, columns])
+            if mapped is None:
+                centre = torch.addmm(centre, take(gathered(piece), order), weight.T)
+            else:
+                centre = take(mapped.table, take(mapped.rows, order)).add_(centre)
+        tables = []
         key_and_value = torch.cat([self.key.weight, self.value.weight])
         for use, pieces, weight in ("node", neighbors, key_and_value), ("edge", edges, self.edge.weight):
             tables += [(p, self._mapped((use, c.start), p, weight[:, c])) for p, c in _with_columns(pieces)]
 
-        degree, order = (filled * torch.arange(1, filled.shape[1] + 1, device=filled.device)).amax(1).sort()
         out = centre.new_empty(centre.shape[0], self.heads * self.head_dim)
-        for nodes, degrees in zip(order.split(CPU_NODES), degree.split(CPU_NODES), strict=True):
+        for nodes, degrees, own in zip(
+            *(each.split(CPU_NODES) for each in (order, degree, centre)), strict=True
+        ):
             width = max(int(degrees[-1]), 1)
-            some = [self._slots(piece, mapped, nodes, width) for piece, mapped in tables]
-            out.index_copy_(
-                0, nodes, self._attend(take(centre, nodes), some, take(filled[:, :width], nodes), None)
-            )
+            slots = [self._slots(piece, mapped, nodes, width) for piece, mapped in tables]
+            out.index_copy_(0, nodes, self._attend(own, slots, take(filled[:, :width], nodes), None))
         return out
 
     def _mapped(self, use: tuple[str, int], piece: Tensor | Lookup, weight: Tensor) -> Lookup | None:
