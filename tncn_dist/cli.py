@@ -20,7 +20,7 @@ SHORT_FOR = {
         "model.name",
         "tncn, tncn-plus, tgn, jodie, dyrep, edgebank, recency, or your package.module:Class",
     ),
-    "cn_hops": ("model.cn_hops", "common neighbours: 1, 0-1, 0-2, or pairs such as '0,1 1,3'"),
+    "cn_hops": ("model.cn_hops", "common neighbours: none, 1, 0-1, 0-2, or pairs such as '0,1 1,3'"),
     "protocol": ("protocol", "official or ns"),
     "epochs": ("train.epochs", "most epochs"),
     "batch_size": ("train.batch_size", "events a step, over all workers together"),

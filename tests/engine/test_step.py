@@ -64,14 +64,14 @@ def test_the_model_has_the_gradient_of_its_naive_formulas(settings, shapes):
     batch = history.batch_of(events[60:], Visibility(trainer.config.protocol, 10))
     batch.fixed_shapes = shapes == "fixed"
     query = history.open(batch).query(torch.stack([batch.dst, batch.dst.flip(0)], 1))
-    tuned, plain = (
+    found, naive = (
         torch.autograd.grad(logits.square().sum(), list(model.parameters()), materialize_grads=True)
         for logits in (
             model(history, query, Noise(3)),
             oracles.training_logits(model, history, query, Noise(3)),
         )
     )
-    torch.testing.assert_close(tuned, plain, atol=1e-5, rtol=1e-4)
+    torch.testing.assert_close(found, naive, atol=1e-5, rtol=1e-4)
 
 
 @pytest.mark.parametrize("name", ["tncn", "tncn-plus"])

@@ -118,7 +118,7 @@ def test_a_class_of_a_script_reaches_rays_workers(folder, shards):
 @pytest.mark.slow
 @pytest.mark.sample
 def test_the_guides_commands_run_as_written(folder):
-    (folder / "mine.py").write_text("\n".join(BLOCKS[:3]))
+    (folder / "mine.py").write_text("\n".join(BLOCKS[:-1]))
     for line in "".join(re.findall(r"```sh\n(.*?)```", GUIDE, re.DOTALL)).splitlines():
         program, *words = shlex.split(line)
         if program == "tncn":

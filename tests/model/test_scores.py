@@ -28,6 +28,7 @@ def all_pairs(t, nodes=NODES):
         ({"model.cn_hops": "0-2"}, 0),
         ({"model.cn_hops": "0,2 3,1"}, 2),
         ({"model.name": "tgn"}, 0),
+        ({"model.cn_hops": "none"}, 0),
     ],
 )
 @pytest.mark.parametrize(

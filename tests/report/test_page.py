@@ -1,4 +1,5 @@
 import json
+import re
 import shutil
 from html.parser import HTMLParser
 from pathlib import Path
@@ -106,6 +107,17 @@ def test_seeds_expand_and_other_terms_get_a_section_of_their_own(runs):
     (by_mrr,), (by_ap,) = page.titled("Test MRR"), page.titled("Test AP")
     assert "seeds/seed-0" in by_mrr and "seeds/seed-1" in by_mrr and "untested" not in by_mrr
     assert "rule" in by_ap and "seeds" not in by_ap
+
+
+def test_the_table_of_runs_shows_the_settings_in_which_they_differ(runs):
+    names = ("seeds/seed-0", "untested", "rule")
+    overview = Page(write_report([str(runs / name) for name in names], None)).figures[0]
+    assert re.findall(r"[\w.]+=\w+", overview) == [
+        "train.epochs=2",
+        "eval.test=True",
+        "train.epochs=1",
+        "eval.test=False",
+    ]
 
 
 def test_the_test_split_is_not_scored_for_a_run_without_a_test(runs):

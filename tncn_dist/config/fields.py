@@ -12,17 +12,20 @@ RULES = ("edgebank", "recency")
 BASELINES = {"jodie": "tncn_dist.baselines.jodie:JODIE", "dyrep": "tncn_dist.baselines.dyrep:DyRep"}
 MODEL_NAMES = ("tncn", "tncn-plus", "tgn", *BASELINES, *RULES)
 RULE_PAIRS = 2**27  # a rule holds little else, so it gets a larger pair table
-HOP_RANGES = {"1": "1,1", "0-1": "0,1 1,0 1,1", "0-2": "0,1 1,0 1,1 1,2 2,1 2,2"}
+HOP_RANGES = {"none": "", "1": "1,1", "0-1": "0,1 1,0 1,1", "0-2": "0,1 1,0 1,1 1,2 2,1 2,2"}
 Switch = bool | Literal["auto"]
 Signal = Literal["age", "pairs", "popularity", "debuts", "scaling", "next", "walks"]
+#: The signals that each one reads. None comes before one that it needs.
+SIGNALS_NEEDED = {"debuts": {"pairs", "popularity"}, "next": {"pairs", "popularity"}, "walks": {"next"}}
 
 
 def parse_hops(text: str) -> tuple[tuple[int, int], ...]:
     """A named range, or pairs such as "0,1 1,1 1,3", as sorted (i, j)."""
     pairs = HOP_RANGES.get(text, text).replace(";", " ").split()
-    if not pairs or not all(re.fullmatch(f"[0-{MAX_HOP}],[0-{MAX_HOP}]", pair) for pair in pairs):
+    if not text.strip("; ") or not all(re.fullmatch(f"[0-{MAX_HOP}],[0-{MAX_HOP}]", pair) for pair in pairs):
         raise UserError(
-            f"model.cn_hops is {text!r}: use 1, 0-1, 0-2, or pairs of hops up to {MAX_HOP} such as '0,1 1,3'"
+            f"model.cn_hops is {text!r}: use none, 1, 0-1, 0-2, or pairs of hops up to {MAX_HOP} "
+            "such as '0,1 1,3'"
         )
     return tuple(sorted({(int(pair[0]), int(pair[2])) for pair in pairs}))
 
@@ -40,7 +43,7 @@ def features_read(setting: str, stored: int) -> int:
 class ModelConfig:
     #: One of MODEL_NAMES, or a class of the user's as `package.module:Class`.
     name: str = "tncn"
-    #: Common neighbours: `1`, `0-1`, `0-2`, or pairs (i, j) such as `0,1 1,3`. `tgn` has none.
+    #: Common neighbours: `none`, `1`, `0-1`, `0-2`, or pairs (i, j) such as `0,1 1,3`. `tgn` has none.
     cn_hops: str = "0-1"
     #: How they are extracted. Both give the same result.
     cn_backend: Literal["rows", "torch-sparse"] = "rows"

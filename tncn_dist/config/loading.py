@@ -17,6 +17,7 @@ from tncn_dist.config.fields import (
     MODEL_NAMES,
     RULE_PAIRS,
     RULES,
+    SIGNALS_NEEDED,
     Config,
     Switch,
     TrainConfig,
@@ -291,24 +292,30 @@ def _check(config: Config) -> None:
         and model.name != "recency",
         "model.signals goes with --model tncn-plus": model.signals and model.name != "tncn-plus",
         "model.learn_time cannot go with the signal `age`": model.learn_time and "age" in model.signals,
-        "the signal `debuts` needs `pairs` and `popularity`": "debuts" in model.signals
-        and not {"pairs", "popularity"} <= set(model.signals),
         "train.random_sources goes with train.loss=bce and no historical negatives": train.random_sources
         and (train.loss != "bce" or train.historical_negatives),
-        "the signal `next` needs `pairs` and `popularity`": "next" in model.signals
-        and not {"pairs", "popularity"} <= set(model.signals),
-        "the signal `walks` needs `next`": "walks" in model.signals and "next" not in model.signals,
         "train.historical_lag can be at most 1": train.historical_lag > 1,
         "train.uniform_negatives must be at least 1": not train.uniform_negatives,
         "train.historical_negatives can be at most 32": train.historical_negatives > 32,
         "eval.uniform_negatives goes with eval.metric=mrr": config.eval.uniform_negatives
         and config.eval.metric == "ap",
     }
-    for message, broken in faults.items():
-        if broken:
-            raise UserError(message)
+    if found := [*(message for message, broken in faults.items() if broken), *_unmet_signals(model.signals)]:
+        raise UserError("; ".join(found))
     if (cls := class_of(model.name)) is not None:
         own_settings.instance(model, cls)
+
+
+def _unmet_signals(signals: Iterable[str]) -> Iterator[str]:
+    """One message with every signal that cannot work, and the list that is left without them."""
+    left, unmet = set(signals), []
+    for signal, needed in SIGNALS_NEEDED.items():
+        if signal in left and (missing := needed - left):
+            left.remove(signal)
+            unmet.append(f"`{signal}` needs {' and '.join(f'`{name}`' for name in sorted(missing))}")
+    if unmet:
+        mend = f"add what is missing, or set model.signals={','.join(sorted(left))}"
+        yield f"the signal {', '.join(unmet)}: {mend}"
 
 
 def deepspeed_settings(name: str) -> dict[str, Any]:

@@ -31,6 +31,8 @@ HEAD = Html(
     """<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">"""
     f"<style>{SHEET}</style>"
 )
+#: Settings that the table of runs names in words.
+SHOWN = ("model.cn_hops", "train.batch_size", "model.edgebank_window", "model.recency_rule", "protocol")
 PHASE_NAMES = {"train": "training", "val": "validation", "test": "test"}
 
 
@@ -80,7 +82,7 @@ def render(runs: Sequence[Run], display: Display) -> str:
 def _overview(runs: Sequence[Run], colours: Mapping[str, str]) -> Html:
     def row(label: str, some: Sequence[Run], state: str) -> list[str]:
         data = join([some[0].data_name, tag("small", terms_text(some[0]))])
-        return [label, _model(some[0]), data, state, _headline(some, "val"), _headline(some, "test")]
+        return [label, _model(some, runs), data, state, _headline(some, "val"), _headline(some, "test")]
 
     def rows() -> Iterator[list[str]]:
         for family, members in itertools.groupby(runs, lambda run: run.family):
@@ -97,15 +99,26 @@ def _overview(runs: Sequence[Run], colours: Mapping[str, str]) -> Html:
     return tag("figure", table(head, rows(), "runs"), class_="wide")
 
 
-def _model(run: Run) -> str:
-    model = run.config.model
+def _model(some: Sequence[Run], runs: Sequence[Run]) -> str:
+    """The model of `some` runs, with their settings in which the `runs` of that model differ."""
+    run, model = some[0], some[0].config.model
     if model.name in RULES:
         window = f"window {model.edgebank_window:g}" if model.edgebank_window else "unlimited"
         detail = window if model.name == "edgebank" else f"{model.recency_rule} rule"
     else:
         hops = f"hops {model.cn_hops}, " * (model.name in ("tncn", "tncn-plus"))
         detail = f"{hops}batch {run.config.train.batch_size:,}" + ", warm start" * bool(run.stored.origin)
-    return join([model.name, tag("small", detail)])
+    own, all_alike = (
+        [flatten(dataclasses.asdict(each.config)) for each in group if each.config.model.name == model.name]
+        for group in (some, runs)
+    )
+    differing = [
+        tag("small", f"{key}={_setting(value)}")
+        for key, value in own[0].items()
+        if key not in SHOWN and all(one.get(key) == value for one in own)
+        if any(other.get(key) != value for other in all_alike)
+    ]
+    return join([model.name, tag("small", detail), *differing])
 
 
 def _state(run: Run) -> str:

@@ -341,10 +341,11 @@ API const char* cudaGetErrorName(cudaError_t error) {
   NAMED(cudaErrorAssert)
   NAMED(cudaErrorCapturedEvent)
   NAMED(cudaErrorStreamCaptureUnsupported)
-  NAMED(cudaErrorStreamCaptureInvalidated) NAMED(cudaErrorStreamCaptureMerge)
-      NAMED(cudaErrorStreamCaptureUnmatched) NAMED(cudaErrorStreamCaptureUnjoined)
-          NAMED(cudaErrorStreamCaptureIsolation) NAMED(cudaErrorStreamCaptureImplicit)
-              NAMED(cudaErrorStreamCaptureWrongThread) return "a call that the mock does not have";
+  NAMED(cudaErrorStreamCaptureInvalidated)
+  NAMED(cudaErrorStreamCaptureMerge)
+  NAMED(cudaErrorStreamCaptureUnmatched) NAMED(cudaErrorStreamCaptureUnjoined)
+      NAMED(cudaErrorStreamCaptureIsolation) NAMED(cudaErrorStreamCaptureImplicit)
+          NAMED(cudaErrorStreamCaptureWrongThread) return "a call that the mock does not have";
 }
 API const char* cudaGetErrorString(cudaError_t error) {
   return error == cudaErrorMemoryAllocation ? "out of memory" : cudaGetErrorName(error);
