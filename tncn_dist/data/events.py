@@ -55,9 +55,9 @@ class StreamInfo:
     among them, are always those of the present stream.
     """
 
-    num_nodes: int
-    edge_dim: int
-    node_dim: int
+    num_nodes: int  #: How many nodes there are. They are numbered from 0.
+    edge_dim: int  #: How many features an event has.
+    node_dim: int  #: How many features a node has.
     min_dst: int
     max_dst: int
     train_events: int
@@ -110,7 +110,7 @@ class StreamInfo:
 
     @property
     def mean_gap(self) -> float:
-        """Time between training events: the stream's own unit of time."""
+        """The mean time between training events: the stream's own unit of time."""
         return max(self.train_span, 1) / self.scale_events
 
     @property

@@ -14,9 +14,9 @@ TOO_MANY = "a batch has more distinct nodes than its step has room for"
 class Query(NamedTuple):
     """b sources, each with C candidate destinations."""
 
-    src: Tensor  #: int64 [b]
-    candidates: Tensor  #: int64 [b, C]
-    t: Tensor  #: int64 [b]
+    src: Tensor  #: int64 [b], the sources.
+    candidates: Tensor  #: int64 [b, C], each source's candidate destinations.
+    t: Tensor  #: int64 [b], the time of each row, counted from the stream's first event.
     cutoff: Tensor | None = None  #: [b], how many events of the open batch each row sees; None is none.
 
     def nodes(self) -> Tensor:
@@ -150,7 +150,7 @@ class Batch:
         src, dst, t: int64 [B].
         features: float32 [B, edge_dim].
         blank: The node after the last, which never has a history.
-        cutoff: [B] or None, see `Visibility.cutoffs`.
+        cutoff: int64 [B], how many of the batch's first events each event may see; None if none sees any.
     """
 
     def __init__(
@@ -190,7 +190,7 @@ class Batch:
 
     @property
     def touched(self) -> Tensor:
-        """The distinct nodes of the batch in increasing order, and with fixed shapes then the blank node."""
+        """int64 [n], the batch's distinct nodes in increasing order. Fixed shapes pad with the blank node."""
         return self.incidences.keys
 
     def last_in_sub_batches(self) -> tuple[Tensor, Tensor]:

@@ -46,11 +46,11 @@ class Noise(NamedTuple):
         return cls(int(torch.randint(2**BITS, ())))
 
     def integers(self, counters: Tensor, use: int = 0) -> Tensor:
-        """Uniform in [0, 2**47), one for each int64 counter. Different uses are independent."""
+        """int64 [...], uniform below `2**47`, for int64 `counters` [...]. Different uses are independent."""
         return draw(self.salt + use * 0x9E3779B97F4A7 if use else self.salt, counters)
 
     def dropout(self, counters: Tensor, rate: float, use: int = 0) -> Tensor:
-        """A factor for each counter: 0 with the chance `rate`, and else 1 / (1 - rate)."""
+        """float32 [...], a factor for each counter: 0 with the chance `rate`, and else 1 / (1 - rate)."""
         return (self.integers(counters, use) >= int(rate * 2**BITS)) / (1 - rate)
 
 

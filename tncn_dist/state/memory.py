@@ -17,12 +17,12 @@ class Messages(NamedTuple):
     """All that is read to compute a node's new memory."""
 
     memories: Tensor  #: [n, 2 * memory_dim], the node's and its partner's memory before the batch.
-    features: Tensor  #: [n, edge_dim]
+    features: Tensor  #: [n, edge_dim], the event's features.
     gap: Tensor  #: int64 [n], time since the node's previous update; -1 where there is no message.
 
 
 class NodeMemory(Table):
-    """Of a node's events in one batch, only the last changes its memory.
+    """A vector for each node. Of a node's events in one batch, only the last changes its memory.
 
     Where memory advances inside an open batch, each node of a sub-batch gets a *version*, which is its memory
     after that sub-batch. Versions lie in spare rows behind the stored ones, so one gather reads either kind.
@@ -51,7 +51,7 @@ class NodeMemory(Table):
         self._messages: Messages | None = None
 
     def read(self, nodes: Tensor, cutoff: Tensor | None = None) -> Tensor:
-        """[..., memory_dim]"""
+        """The memory of `nodes` [...]: float32 [..., dim]."""
         return take(self.sources()[0], self.rows(nodes, cutoff))
 
     def lookup(self, nodes: Tensor, cutoff: Tensor | None = None) -> Lookup:
@@ -61,6 +61,7 @@ class NodeMemory(Table):
         return Lookup(table, self.rows(nodes, cutoff), self._writes if is_logged else ())
 
     def updated_at(self, nodes: Tensor, cutoff: Tensor | None = None) -> Tensor:
+        """The time at which the memory of `nodes` [...] last changed: int64 [...]."""
         return take(self.sources()[1], self.rows(nodes, cutoff))
 
     def sources(self) -> tuple[Tensor, Tensor]:
@@ -171,6 +172,7 @@ class PendingMessages(Table):
         self.gap = self.node_column("gap", num_nodes, (), torch.int64, -1)
 
     def read(self, nodes: Tensor) -> Messages:
+        """The last message to each of `nodes` [n]."""
         return Messages(take(self.memories, nodes), take(self.features, nodes), take(self.gap, nodes))
 
     def open(self, batch: Batch, history: History) -> None:

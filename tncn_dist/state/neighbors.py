@@ -20,7 +20,10 @@ class NeighborRows(NamedTuple):
 
 
 class NeighborTable(Table):
-    """The blank node's row stays empty, so an empty slot can be followed like any other."""
+    """Each node's K latest events, where K is `width`.
+
+    The blank node's row stays empty, so an empty slot can be followed like any other.
+    """
 
     sees_open_batch = True
 
@@ -32,7 +35,11 @@ class NeighborTable(Table):
         self.features = self.node_column("features", num_nodes, (width, edge_dim), torch.float32)
 
     def read(self, nodes: Tensor, cutoff: Tensor | None = None) -> NeighborRows:
-        """The rows of `nodes`, of any shape. `cutoff` has their shape, or broadcasts to it."""
+        """The latest events of `nodes` [...], newest first. `cutoff` has that shape, or broadcasts to it.
+
+        The result has the partners as `ids`, int32 [..., K], with the blank node in empty slots. It also has
+        `times`, int64 [..., K], and `features`, float32 [..., K, edge_dim].
+        """
         if cutoff is None:
             return NeighborRows(take(self.ids, nodes), take(self.times, nodes), take(self.features, nodes))
         return self._with_open(nodes, *self._batch.incidences.visible(nodes, cutoff))
