@@ -81,6 +81,11 @@ lint: $(VENV)/.dev
 	$(BIN)/clang-format --dry-run --Werror tests/mock_cuda/src/*
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	$(BIN)/mkdocs build --strict
+
+# Writes the manual to site/. Open site/index.html.
+docs: $(VENV)/.dev
+	$(BIN)/mkdocs build --strict
 
 # Takes the newest versions, with the two releases of PyTorch that are tested. It needs uv.
 lock:

@@ -1,12 +1,17 @@
+import html
 import re
 import shlex
+import subprocess
+import sys
 import tomllib
 
 import pyarrow.parquet as pq
+import pytest
+import yaml
 
 import tncn_dist
 from tests.support import ROOT
-from tncn_dist import cli
+from tncn_dist import cli, nn
 
 
 def blocks(page, *languages):
@@ -58,13 +63,53 @@ def test_links_of_the_manual_lead_somewhere():
         for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
             target = page.parent / name if name else page
             assert target.exists(), (page, name)
-            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
-            assert not anchor or anchor in map(as_anchor, headings), (page, anchor)
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+                assert anchor in map(as_anchor, headings), (page, anchor)
 
 
 def test_the_readme_lists_every_page():
     listed = re.findall(r"^\| \[.*?\]\(docs/(.*?)\)", (ROOT / "README.md").read_text(), re.MULTILINE)
     assert sorted(listed) == sorted(page.name for page in (ROOT / "docs").glob("*.md"))
+
+
+@pytest.fixture(scope="module")
+def site(tmp_path_factory):
+    pytest.importorskip("mkdocs")
+    folder = tmp_path_factory.mktemp("site")
+    build = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", folder]
+    subprocess.run(build, cwd=ROOT, check=True)
+    return folder
+
+
+def text_of(page):
+    return " ".join(html.unescape(re.sub(r"<[^>]+>", "", page.read_text())).split())
+
+
+def test_the_reference_shows_the_public_names_and_only_their_listed_members(site):
+    names = {f"tncn_dist.{name}" for name in [*tncn_dist.__all__, "__version__"]}
+    names |= {f"tncn_dist.nn.{name}" for name in nn.__all__}
+    overview = (ROOT / "docs/python.md").read_text()
+    assert [name for name in names if f"`{name.rpartition('.')[2]}`" not in overview] == []
+
+    names |= {f"tncn_dist.Predictor.{name}" for name in vars(tncn_dist.Predictor) if name[0] != "_"}
+    for name, block in re.findall(r"^::: (.*)\n((?: .*\n)+)", (ROOT / "docs/reference.md").read_text(), re.M):
+        names |= {f"{name}.{member}" for member in yaml.safe_load(block)["options"].get("members", [])}
+    assert set(re.findall(r'<h\d id="(tncn_dist\.[^"]+)"', (site / "reference.html").read_text())) == names
+
+
+def test_the_reference_shows_signatures_and_the_comments_of_attributes(site):
+    shown = text_of(site / "reference.html")
+    assert "Embeddings [n, D] of nodes [n]" in shown  # declared only for type checkers
+    assert "decode_pairs(history: History, query: Query, z_u: Tensor, z_v: Tensor)" in shown
+    assert "int64 [b, C], each source's" in shown  # a comment at the end of its line
+    assert "A dataclass of the model's settings" in shown  # a comment above it
+
+
+def test_the_site_shows_the_readme_and_the_files_that_pages_link_to(site):
+    assert (ROOT / "README.md").read_text().splitlines()[2] in text_of(site / "index.html")
+    link = re.search(r'href="(source/[^"]*tncn-py.html)"', (site / "model.html").read_text())[1]
+    assert "class TNCN(LinkModel):" in text_of(site / link)
 
 
 def test_the_wheel_lists_every_package():
