@@ -112,6 +112,10 @@ def test_the_site_shows_the_readme_and_the_files_that_pages_link_to(site):
     assert "class TNCN(LinkModel):" in text_of(site / link)
 
 
+def test_the_citation_is_of_this_version():
+    assert yaml.safe_load((ROOT / "CITATION.cff").read_text())["version"] == tncn_dist.__version__
+
+
 def test_the_wheel_lists_every_package():
     listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
     inits = [init for top in ("tncn_dist", "data_prep") for init in (ROOT / top).rglob("__init__.py")]

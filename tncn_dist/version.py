@@ -1,3 +1,4 @@
 """The release, apart from the package's `__init__` so that any layer can name it."""
 
-__version__ = "0.1.0"
+#: The number of this release.
+__version__ = "0.3.0"
