@@ -1,8 +1,10 @@
 # Trains on tgbl-comment with two nodes of four GPUs:  kubectl apply -f launch/kuberay-job.yaml
 #
 # Not run: it was checked against the documentation of KubeRay 1.5.1 and later only. It needs
-#   - in place of IMAGE, an image with this package installed, a CUDA build of PyTorch, and Ray 2.61;
-#   - a ReadWriteMany claim `tncn-shared` that the image's user may write to.
+#   - in place of IMAGE, the image of the repository's Dockerfile, in a registry that the cluster can pull from.
+#     That image has not been built either;
+#   - NVIDIA's driver 580 or later on the GPU nodes;
+#   - a ReadWriteMany claim `tncn-shared` that the image's user, whose id is 1000, may write to.
 apiVersion: ray.io/v1
 kind: RayJob
 metadata:
