@@ -63,7 +63,7 @@ class History(nn.Module):
         return self.tables.get("pairs")
 
     def now(self, cutoff: Tensor | None = None) -> Tensor:
-        """The time of the latest visible event."""
+        """The time of the latest visible event: int64 in the shape of `cutoff`, or [1] without one."""
         if cutoff is None or self.batch is None:
             return self.clock
         return take(torch.cat([self.clock, self.batch.t]), cutoff)
