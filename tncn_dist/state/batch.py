@@ -146,11 +146,13 @@ class Batch:
     that the batch has no more distinct nodes, which keeps some of those shapes small.
 
     Attributes:
-        index: int64 [B], each event's number in the stream.
-        src, dst, t: int64 [B].
-        features: float32 [B, edge_dim].
-        blank: The node after the last, which never has a history.
-        cutoff: int64 [B], how many of the batch's first events each event may see; None if none sees any.
+        index (Tensor): int64 [B], each event's number in the stream.
+        src (Tensor): int64 [B], the sources.
+        dst (Tensor): int64 [B], the destinations.
+        t (Tensor): int64 [B], the times, counted from the stream's first event.
+        features (Tensor): float32 [B, edge_dim].
+        blank (int): The node after the last, which never has a history.
+        cutoff (Tensor | None): int64 [B], how many of the batch's first events each event may see.
     """
 
     def __init__(
