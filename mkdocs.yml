@@ -69,6 +69,4 @@ plugins:
             show_source: false
             show_labels: false
             docstring_section_style: list
-            # Lets one entry under `Args:` describe several parameters, as in Predictor.top_k.
-            docstring_options: {warn_unknown_params: false, warn_missing_types: false}
             line_length: 90

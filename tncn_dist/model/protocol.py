@@ -138,7 +138,7 @@ class LinkModel(nn.Module):
         return None
 
     def embeds_as_blank(self, history: History, nodes: Tensor, cutoff: Tensor | None = None) -> Tensor:
-        """Which `nodes` have the blank node's embedding, and so need none of their own."""
+        """bool, in the shape of `nodes`: which have the blank node's embedding, and need none of their own."""
         return nodes == history.blank
 
     def embedding_inputs(self, history: History, nodes: Tensor) -> Tensor | None:

@@ -119,7 +119,9 @@ class Predictor:
 
         Args:
             approximate: Score a shortlist, not every node.
-            exclude_source, exclude_past, exclude: Leave out the source, its past destinations, these ids.
+            exclude_source: Leave out the source itself.
+            exclude_past: Leave out its past destinations.
+            exclude: Leave out these ids.
             candidates: Rank only these destinations.
         """
         if not (names := _names(sources)):

@@ -41,27 +41,55 @@ static string ptx_in(const char* image) {
   return "";
 }
 
-#define OK(...)          \
-  {                      \
-    __VA_ARGS__;         \
-    return CUDA_SUCCESS; \
-  }
 static CUcontext context(int index) { return CUcontext(uintptr_t(index + 1) << 8); }
-API CUresult cuInit(unsigned) OK() API CUresult cuDriverGetVersion(int* version)
-    OK(*version = CUDA_VERSION) API CUresult cuDeviceGet(CUdevice* out, int index)
-        OK(*out = index) API CUresult cuDeviceGetCount(int* n) OK(*n = device_count()) API CUresult
-    cuDeviceGetAttribute(int* value, CUdevice_attribute which, CUdevice)
-        OK(*value = attribute(which)) API CUresult cuCtxGetCurrent(CUcontext* out)
-            OK(*out = context(device)) API CUresult cuCtxSetCurrent(CUcontext) OK() API CUresult
-    cuCtxGetDevice(CUdevice* out) OK(*out = device) API CUresult cuCtxGetLimit(size_t* value, CUlimit)
-        OK(*value = 1 << 20) API CUresult cuCtxSetLimit(CUlimit, size_t) OK() API CUresult
-    cuDevicePrimaryCtxRetain(CUcontext* out, CUdevice index) OK(*out = context(index)) API CUresult
-    cuDevicePrimaryCtxGetState(CUdevice, unsigned* flags, int* active)
-        OK(*flags = 0, *active = 1) API CUresult cuGetErrorString(CUresult error, const char** text)
-            OK(*text = cudaGetErrorString(cudaError_t(error))) API CUresult
-    cuModuleLoadData(CUmodule* out, const void* image)
-        OK(*out = new CUmod_st{ptx_in((const char*)image)}) API CUresult
-    cuModuleLoad(CUmodule* out, const char* path) {
+API CUresult cuInit(unsigned) { return CUDA_SUCCESS; }
+API CUresult cuDriverGetVersion(int* version) {
+  *version = CUDA_VERSION;
+  return CUDA_SUCCESS;
+}
+API CUresult cuDeviceGet(CUdevice* out, int index) {
+  *out = index;
+  return CUDA_SUCCESS;
+}
+API CUresult cuDeviceGetCount(int* n) {
+  *n = device_count();
+  return CUDA_SUCCESS;
+}
+API CUresult cuDeviceGetAttribute(int* value, CUdevice_attribute which, CUdevice) {
+  *value = attribute(which);
+  return CUDA_SUCCESS;
+}
+API CUresult cuCtxGetCurrent(CUcontext* out) {
+  *out = context(device);
+  return CUDA_SUCCESS;
+}
+API CUresult cuCtxSetCurrent(CUcontext) { return CUDA_SUCCESS; }
+API CUresult cuCtxGetDevice(CUdevice* out) {
+  *out = device;
+  return CUDA_SUCCESS;
+}
+API CUresult cuCtxGetLimit(size_t* value, CUlimit) {
+  *value = 1 << 20;
+  return CUDA_SUCCESS;
+}
+API CUresult cuCtxSetLimit(CUlimit, size_t) { return CUDA_SUCCESS; }
+API CUresult cuDevicePrimaryCtxRetain(CUcontext* out, CUdevice index) {
+  *out = context(index);
+  return CUDA_SUCCESS;
+}
+API CUresult cuDevicePrimaryCtxGetState(CUdevice, unsigned* flags, int* active) {
+  *flags = 0, *active = 1;
+  return CUDA_SUCCESS;
+}
+API CUresult cuGetErrorString(CUresult error, const char** text) {
+  *text = cudaGetErrorString(cudaError_t(error));
+  return CUDA_SUCCESS;
+}
+API CUresult cuModuleLoadData(CUmodule* out, const void* image) {
+  *out = new CUmod_st{ptx_in((const char*)image)};
+  return CUDA_SUCCESS;
+}
+API CUresult cuModuleLoad(CUmodule* out, const char* path) {
   std::ifstream file(path, std::ios::binary);
   return file ? cuModuleLoadData(out, string(std::istreambuf_iterator<char>(file), {}).data())
               : CUDA_ERROR_FILE_NOT_FOUND;
@@ -69,21 +97,29 @@ API CUresult cuInit(unsigned) OK() API CUresult cuDriverGetVersion(int* version)
 API CUresult cuStreamIsCapturing(CUstream stream, CUstreamCaptureStatus* status) {
   return CUresult(cudaStreamIsCapturing(stream, (cudaStreamCaptureStatus*)status));
 }
-API CUresult cuModuleUnload(CUmodule) OK() API CUresult
-    cuModuleGetFunction(CUfunction* out, CUmodule module, const char* name)
-        OK(count("modules loaded"); *out = new CUfunc_st{name, module->ptx}) API CUresult
-    cuFuncSetAttribute(CUfunction, CUfunction_attribute, int) OK() API CUresult
-    cuFuncSetCacheConfig(CUfunction, CUfunc_cache) OK() API CUresult
-    cuFuncGetAttribute(int* value, CUfunction_attribute which, CUfunction)
-        OK(*value = which == CU_FUNC_ATTRIBUTE_MAX_THREADS_PER_BLOCK ? 1024
-                    : which == CU_FUNC_ATTRIBUTE_NUM_REGS            ? 32
-                                                                     : 0) API CUresult
-    cuOccupancyMaxActiveBlocksPerMultiprocessor(int* blocks, CUfunction, int, size_t)
-        OK(*blocks = 2) API CUresult
-    cuPointerGetAttribute(void* out, CUpointer_attribute which, CUdeviceptr address) {
+API CUresult cuModuleUnload(CUmodule) { return CUDA_SUCCESS; }
+API CUresult cuModuleGetFunction(CUfunction* out, CUmodule module, const char* name) {
+  count("modules loaded");
+  *out = new CUfunc_st{name, module->ptx};
+  return CUDA_SUCCESS;
+}
+API CUresult cuFuncSetAttribute(CUfunction, CUfunction_attribute, int) { return CUDA_SUCCESS; }
+API CUresult cuFuncSetCacheConfig(CUfunction, CUfunc_cache) { return CUDA_SUCCESS; }
+API CUresult cuFuncGetAttribute(int* value, CUfunction_attribute which, CUfunction) {
+  *value = which == CU_FUNC_ATTRIBUTE_MAX_THREADS_PER_BLOCK ? 1024
+           : which == CU_FUNC_ATTRIBUTE_NUM_REGS            ? 32
+                                                            : 0;
+  return CUDA_SUCCESS;
+}
+API CUresult cuOccupancyMaxActiveBlocksPerMultiprocessor(int* blocks, CUfunction, int, size_t) {
+  *blocks = 2;
+  return CUDA_SUCCESS;
+}
+API CUresult cuPointerGetAttribute(void* out, CUpointer_attribute which, CUdeviceptr address) {
   if (which != CU_POINTER_ATTRIBUTE_DEVICE_POINTER || !memory_type((void*)address))
     return CUDA_ERROR_INVALID_VALUE;
-  OK(*(CUdeviceptr*)out = address)
+  *(CUdeviceptr*)out = address;
+  return CUDA_SUCCESS;
 }
 API CUresult cuLaunchKernel(CUfunction f, unsigned gx, unsigned gy, unsigned gz, unsigned bx, unsigned by,
                             unsigned bz, unsigned, CUstream stream, void** parameters, void**) {

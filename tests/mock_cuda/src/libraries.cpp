@@ -77,8 +77,12 @@ VECTOR(cublasDotEx)
     *out = &any;                               \
     return 0;                                  \
   }                                            \
-  ACCEPT(cublasLt##kind##Destroy) ACCEPT(cublasLt##kind##SetAttribute)
-DESCRIPTOR(MatmulDesc) DESCRIPTOR(MatmulPreference) DESCRIPTOR(MatrixLayout) using P = void*;
+  ACCEPT(cublasLt##kind##Destroy)              \
+  ACCEPT(cublasLt##kind##SetAttribute)
+DESCRIPTOR(MatmulDesc)
+DESCRIPTOR(MatmulPreference)
+DESCRIPTOR(MatrixLayout)
+using P = void*;
 API int cublasLtMatmulAlgoGetHeuristic(P, P, P, P, P, P, P, int, P, int* found) {
   *found = 1;
   return 0;
@@ -89,7 +93,9 @@ API int cublasLtMatmul(P, P, P, P, P, P, P, P, P, P, P, P, P, P, size_t, cudaStr
 
 ACCEPT(nvmlInit)
 ACCEPT(nvmlInit_v2)
-ACCEPT(nvmlInitWithFlags) ACCEPT(nvmlShutdown) API int nvmlDeviceGetCount_v2(unsigned* n) {
+ACCEPT(nvmlInitWithFlags)
+ACCEPT(nvmlShutdown)
+API int nvmlDeviceGetCount_v2(unsigned* n) {
   *n = setting("MOCK_CUDA_DEVICES", 1);
   return 0;
 }
@@ -114,4 +120,5 @@ API int nvmlSystemGetCudaDriverVersion_v2(int* version) {
 UNSUPPORTED(nvmlDeviceGetHandleByPciBusId_v2)
 UNSUPPORTED(nvmlDeviceGetNvLinkRemoteDeviceType)
 UNSUPPORTED(nvmlDeviceGetNvLinkRemotePciInfo_v2)
-UNSUPPORTED(nvmlDeviceGetComputeRunningProcesses) UNSUPPORTED(nvmlDeviceGetGpuFabricInfoV)
+UNSUPPORTED(nvmlDeviceGetComputeRunningProcesses)
+UNSUPPORTED(nvmlDeviceGetGpuFabricInfoV)

@@ -328,24 +328,27 @@ API const char* mock_cuda_counters() {
 // Devices and errors.
 API const char* cudaGetErrorName(cudaError_t error) {
 #define NAMED(name) \
-  if (error == name) return #name;
-  NAMED(cudaSuccess)
-  NAMED(cudaErrorInvalidValue)
-  NAMED(cudaErrorMemoryAllocation)
-  NAMED(cudaErrorInvalidConfiguration)
-  NAMED(cudaErrorNoDevice)
-  NAMED(cudaErrorInvalidDevice)
-  NAMED(cudaErrorInvalidResourceHandle)
-  NAMED(cudaErrorIllegalState)
-  NAMED(cudaErrorNotReady)
-  NAMED(cudaErrorAssert)
-  NAMED(cudaErrorCapturedEvent)
-  NAMED(cudaErrorStreamCaptureUnsupported)
-  NAMED(cudaErrorStreamCaptureInvalidated)
-  NAMED(cudaErrorStreamCaptureMerge)
-  NAMED(cudaErrorStreamCaptureUnmatched) NAMED(cudaErrorStreamCaptureUnjoined)
-      NAMED(cudaErrorStreamCaptureIsolation) NAMED(cudaErrorStreamCaptureImplicit)
-          NAMED(cudaErrorStreamCaptureWrongThread) return "a call that the mock does not have";
+  if (error == name) return #name
+  NAMED(cudaSuccess);
+  NAMED(cudaErrorInvalidValue);
+  NAMED(cudaErrorMemoryAllocation);
+  NAMED(cudaErrorInvalidConfiguration);
+  NAMED(cudaErrorNoDevice);
+  NAMED(cudaErrorInvalidDevice);
+  NAMED(cudaErrorInvalidResourceHandle);
+  NAMED(cudaErrorIllegalState);
+  NAMED(cudaErrorNotReady);
+  NAMED(cudaErrorAssert);
+  NAMED(cudaErrorCapturedEvent);
+  NAMED(cudaErrorStreamCaptureUnsupported);
+  NAMED(cudaErrorStreamCaptureInvalidated);
+  NAMED(cudaErrorStreamCaptureMerge);
+  NAMED(cudaErrorStreamCaptureUnmatched);
+  NAMED(cudaErrorStreamCaptureUnjoined);
+  NAMED(cudaErrorStreamCaptureIsolation);
+  NAMED(cudaErrorStreamCaptureImplicit);
+  NAMED(cudaErrorStreamCaptureWrongThread);
+  return "a call that the mock does not have";
 }
 API const char* cudaGetErrorString(cudaError_t error) {
   return error == cudaErrorMemoryAllocation ? "out of memory" : cudaGetErrorName(error);

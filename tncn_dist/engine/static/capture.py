@@ -85,6 +85,5 @@ def _end_capture(graph: torch.cuda.CUDAGraph, pool: tuple[int, int], device: tor
         graph.capture_end()
     except RuntimeError:
         if torch.__version__ < "2.14":  # it would keep the pool of a capture that has failed
-            torch._C._cuda_endAllocateToPool(device.index or 0, pool)
             torch._C._cuda_releasePool(device.index or 0, pool)
         raise

@@ -79,6 +79,7 @@ class CommonNeighbors(nn.Module):
         self.extract = extract
 
     def forward(self, history: History, query: Query) -> dict[Hop, Block]:
+        """With a hop of 0, a weight [b * C] for each pair. Else a sparse matrix: `row`, `node`, `weight`."""
         if not self.blocks:
             return {}
         found = self.extract(Pairs.of(history, query), self.blocks, history.fixed_shapes)

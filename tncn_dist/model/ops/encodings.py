@@ -91,6 +91,7 @@ class Features(nn.Module):
         self.register_buffer("edge_std", torch.tensor([s or 1.0 for s in info.edge_std]), persistent=False)
 
     def edges(self, features: Tensor) -> Tensor:
+        """Edge features [..., edge_dim], standardised if they are large."""
         return ((features - self.edge_mean) / self.edge_std).asinh_() if self.scales_edges else features
 
     def set_nodes(self, features: Tensor) -> None:
