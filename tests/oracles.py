@@ -134,9 +134,7 @@ def training_logits(model, history, query, noise):
     """TNCN's equations with gradients. Both ends of every pair are embedded, and every block written out."""
     encoder, head, shape = model.encoder, model.head, query.candidates.shape
     cutoff = None if query.cutoff is None else query.cutoff.repeat_interleave(shape[1])
-
-    def vectors(memory, nodes):
-        return torch.cat([memory, encoder.features.nodes[nodes]], -1)
+    vectors = encoder.vectors
 
     def embed(nodes):
         rows = history.neighbors.read(nodes, cutoff)
@@ -158,7 +156,10 @@ def training_logits(model, history, query, noise):
             continue
         routes = torch.zeros(shape.numel(), history.blank + 1)
         routes.index_put_((block.row, block.node.long()), block.weight.float(), accumulate=True)
-        total, x = routes.sum(1, keepdim=True), vectors(history.memory.vectors, slice(None))
+        total, x = (
+            routes.sum(1, keepdim=True),
+            vectors(history.memory.vectors, torch.arange(history.blank + 1)),
+        )
         inputs.append(routes @ x * model.damped(total) / total.clamp(min=1))
     weight = torch.cat([head.pair.weight, *(layer.weight for layer in head.by_block)], 1)
     return head.out((torch.cat(inputs, 1) @ weight.T + head.pair.bias).relu()).view(shape)

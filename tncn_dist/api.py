@@ -95,7 +95,7 @@ def train(
     for record in plan.notes:
         Display(quiet).show(record)
     with launch.cluster(resources):
-        get_ready(plan, resources, tgb_root, Display(quiet), len(seeds or [0]))
+        get_ready(plan, resources, tgb_root, Display(quiet), plan.unfinished_runs(seeds))
         if seeds is None:
             return jobs.train_once(
                 plan.data, plan.out, plan.config, resources, resume, Display(quiet), plan.start

@@ -26,6 +26,7 @@ from tncn_dist.engine.replica import Replica
 from tncn_dist.engine.static.sizes import Sizes
 from tncn_dist.engine.training import Trainer
 from tncn_dist.errors import RunError, UserError
+from tncn_dist.nn import TNCN
 from tncn_dist.runs.display import Display
 
 
@@ -98,6 +99,26 @@ def test_a_step_that_fits_because_nodes_repeat_is_not_refused(tmp_path, monkeypa
     get_ready(real.least)
     with pytest.raises(UserError, match="It fits with --batch-size"):
         get_ready(real.least - 1)
+
+
+def test_a_finished_run_needs_no_room(shards, tmp_path, monkeypatch):
+    def train(**more):
+        return tncn_dist.train(
+            shards, tmp_path, settings=SMALL | {"train.epochs": 1} | more, resume=True, quiet=True
+        )
+
+    results = train()
+    monkeypatch.setattr(devices, "free_on_host", lambda: 1000)
+    assert train() == results
+    with pytest.raises(UserError, match="tables take"):
+        train(**{"train.epochs": 2})
+
+
+def test_steps_are_sized_under_bf16_and_a_model_that_cannot_be_sized_is_let_through(shards, monkeypatch):
+    stream, config = Shards(shards), small_config({"engine.precision": "bf16"})
+    assert len(footprint(config, stream.info, 1, Sizes.of(stream)).steps) == 2
+    monkeypatch.setattr(TNCN, "tables", lambda self: torch.ones(1).numpy())
+    assert footprint(config, stream.info, 1, Sizes.of(stream)) == Footprint()
 
 
 def test_a_run_on_the_cpu_is_told_the_bytes_that_it_needs(shards, tmp_path, monkeypatch):

@@ -117,7 +117,7 @@ def test_many_batches_a_step_give_the_figures_of_one(stream, settings):
 def sabotaged(group, shards, fault):
     """Only the last worker's capture is at fault."""
 
-    def capture(step, group):
+    def capture(step, group, stream):
         if group.rank < group.size - 1:
             return step
         if fault == "error":
@@ -165,6 +165,15 @@ def test_compiling_is_announced_and_a_step_that_was_not_compiled_is_not_called_f
         replica.trainer.step(events, 1, step)
     assert said[0].startswith("compiling a step") and set(said[1:]) == {"compile"}
     assert replica.step_forms() == {"train": "eager", "eval": "eager"}
+
+
+def test_a_failed_capture_is_not_tried_again_where_nothing_was_compiled(stream, monkeypatch):
+    on_a_gpu = program.wanted_forms(small_config().engine, on_cuda=True, can_compile=True)
+    monkeypatch.setattr(program, "wanted_forms", lambda *_: on_a_gpu)
+    monkeypatch.setattr(torch, "compile", lambda method, **options: method)
+    monkeypatch.setattr(program, "capture", mock.Mock(side_effect=[RuntimeError("no room"), SystemExit]))
+    _, forms, (warning,) = two_epochs(Group(CPU), stream, EAGER, 3)
+    assert forms == {"train": "eager", "eval": "eager"} and "no room" in warning
 
 
 def test_a_step_that_cannot_be_checked_for_lack_of_memory_stays_eager(stream, monkeypatch):

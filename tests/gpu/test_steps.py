@@ -92,3 +92,18 @@ def test_a_gpu_runs_tncns_own_methods(stream):
     with tracing() as entered:
         one_epoch(CUDA, stream, UNFUSED)
     assert {"TNCN.embed", "TNCN.decode_pairs"} <= {code.co_qualname for code in entered}
+
+
+def test_trainings_graph_outlives_an_evaluation_graph_that_is_given_up(stream, monkeypatch):
+    warned = []
+    replica = Replica(stream, small_config(SIZES | UNFUSED), Group(CUDA), warn=warned.append)
+    monkeypatch.setattr(replica.scoring.program, "_is_close", lambda *_: False)
+    with contextlib.closing(replica):
+        for epoch in (1, 2):
+            replica.history.reset()
+            losses = [replica.trainer.step(events, epoch, 0) for events in replica.training.batches(20)]
+            assert torch.stack(losses).isfinite().all()
+            evaluator = replica.evaluator("val")
+            for batch in evaluator.batches():
+                evaluator.step(*batch)
+    assert replica.step_forms() == {"train": "captured", "eval": "eager"} and len(warned) == 1

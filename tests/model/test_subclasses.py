@@ -18,7 +18,7 @@ from tests.support import (
     tracing,
 )
 from tncn_dist.engine.group import Group
-from tncn_dist.nn import TNCN, LinkModel, NeighborTable, Query
+from tncn_dist.nn import TNCN, LinkModel, NeighborTable, NodeMemory, Query
 from tncn_dist.predict import search
 from tncn_dist.predict.embeddings import EmbeddingCache
 from tncn_dist.state.batch import Visibility
@@ -70,12 +70,35 @@ class OwnUpdate(TNCN):
         return super().update_memory(messages) / 2
 
 
-SUBCLASSES = [OwnForward, OwnEmbed, OwnPool, OwnDamping, OwnHead, OwnUpdate]
+class OwnRead(TNCN):
+    class Doubled(NodeMemory):
+        def read(self, nodes, cutoff=None):
+            return 2 * super().read(nodes, cutoff)
+
+    def new_memory(self):
+        return self.Doubled(self.info.num_nodes, self.settings.memory_dim, self.update_memory)
 
 
-def built(cls):
+class OwnStart(TNCN):
+    def tables(self):
+        tables = super().tables()
+        tables["memory"].vectors[:-1] = torch.arange(NODES).sin().unsqueeze(1)
+        return tables
+
+
+class OwnOutput(TNCN):
+    def __init__(self, info, settings=None):
+        super().__init__(info, settings)
+        self.head.out = torch.nn.Sequential(self.head.out, torch.nn.Sigmoid())
+
+
+SUBCLASSES = [OwnForward, OwnEmbed, OwnPool, OwnDamping, OwnHead, OwnUpdate, OwnRead, OwnStart, OwnOutput]
+
+
+def built(cls, is_managed=True):
     torch.manual_seed(0)
     model = cls(info_of(NODES), small_config().model).eval()
+    model.is_managed = is_managed
     history = model.new_history()
     for events in batches(EVENTS[:80], 20):
         history.add(events)
@@ -110,6 +133,18 @@ def test_kept_embeddings_and_shortcuts_give_a_subclass_its_own_scores(cls):
         torch.testing.assert_close(cache.score(everyone(history)), expected, atol=1e-5, rtol=1e-4)
         if (quick := cache.score_many(source, torch.arange(NODES), history.clock)) is not None:
             torch.testing.assert_close(quick, expected[1], atol=1e-5, rtol=1e-4)
+
+
+def test_a_loop_of_ones_own_may_write_the_memory_use_autocast_and_ask_nothing():
+    model, history = built(TNCN, is_managed=False)
+    model.score(history, query := everyone(history))
+    history.memory.vectors.data.normal_()
+    expected = oracles.tncn_forward(model, history, query)
+    torch.testing.assert_close(model.score(history, query), expected, atol=1e-5, rtol=1e-4)
+    assert expected[0, 45:].unique().numel() == 15  # these have had no event
+    with torch.no_grad(), torch.autocast("cpu", torch.bfloat16):
+        torch.testing.assert_close(model(history, query), expected, atol=0.1, rtol=0.05)
+    assert model(history, query.rows(slice(0))).shape == (0, NODES)
 
 
 def test_many_batches_at_once_advance_a_memory_by_its_own_update():

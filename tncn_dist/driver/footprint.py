@@ -5,7 +5,7 @@ values.
 """
 
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -66,12 +66,12 @@ def footprint(config: Config, info: StreamInfo, gpus: int = 0, sizes: Sizes | No
         with META if gpus else torch.device("cpu") as home:
             model = build_model(config, info, home)
         with META:
-            own, further = nn.ModuleDict(model.tables()), nn.ModuleDict(training_tables(config, model))
+            own, further = model.tables(), training_tables(config, model)
         tables = {name: _bytes(*table.buffers()) for name, table in (*own.items(), *further.items())}
         weights = _bytes(*model.parameters())
         tables["model"] = 4 * weights + _bytes(*model.buffers())  # with the gradient and Adam's moments
-        snapshot = weights + _bytes(*own.state_dict().values())
-        found = Footprint(tables, snapshot, snapshot + 2 * weights + _bytes(*further.state_dict().values()))
+        snapshot = weights + _stored(own.values())
+        found = Footprint(tables, snapshot, snapshot + 2 * weights + _stored(further.values()))
         if not gpus or sizes is None or not any(static_phases(config, model, META)):
             return found
 
@@ -86,12 +86,16 @@ def footprint(config: Config, info: StreamInfo, gpus: int = 0, sizes: Sizes | No
                 trainer = StaticTrainer(config, model, history, adam, group, forms, sizes.touched_in_training)
                 steps["train.batch_size"] = _most_held(trainer.static_step)
         return replace(found, steps=steps, is_guarded=bool(wanted_forms(config.engine, True, True)))
-    except (NotImplementedError, RuntimeError):  # a user's model that reads a value
+    except Exception:  # a user's model may read a value, or need what only the real stream has
         return found
 
 
 def _bytes(*tensors: Tensor) -> int:
     return sum(tensor.nbytes for tensor in tensors)
+
+
+def _stored(tables: Iterable[nn.Module]) -> int:
+    return sum(_bytes(*table.state_dict().values()) for table in tables)
 
 
 def _most_held(step: Callable[[], object]) -> int:

@@ -30,6 +30,7 @@ from tncn_dist.engine.messages import Record, note
 from tncn_dist.errors import UserError
 from tncn_dist.runs import resumption
 from tncn_dist.runs.display import Display
+from tncn_dist.runs.folder import seed_folder
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,12 @@ class Plan:
     to_prepare: str | None  #: The data set whose shards are missing.
     notes: Sequence[Record] = ()  #: For the user.
     start: warm_start.WarmStart | None = None
+
+    def unfinished_runs(self, seeds: Sequence[int] | None) -> int:
+        if seeds is None:
+            return int(resumption.has_work(self.out, self.config))
+        configs = (dataclasses.replace(self.config, seed=seed) for seed in seeds)
+        return sum(resumption.has_work(seed_folder(self.out, config.seed), config) for config in configs)
 
 
 def checked_seeds(seeds: Any) -> list[int]:

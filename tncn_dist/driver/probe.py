@@ -40,7 +40,7 @@ def get_ready(
             is_checked = _check_room(plan, found, info, sizes, None, runs, display)
         prepare_dataset(plan.to_prepare, plan.data, tgb_root, display)
         _show(try_model(plan.config, Manifest.load(plan.data)), display)
-    if not is_checked:
+    if runs and not is_checked:
         shards = Shards(plan.data.uri, plan.config.model)
         _check_room(plan, found, shards.info, Sizes.of(shards), shards, runs, display)
 

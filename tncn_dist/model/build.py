@@ -55,5 +55,5 @@ def build_model(config: Config, info: StreamInfo, device: torch.device) -> LinkM
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(config.seed)
         model = cls(info, settings)
-    model.bf16 = config.engine.precision == "bf16"
+    model.bf16, model.is_managed = config.engine.precision == "bf16", True
     return model.to(device).eval()

@@ -48,10 +48,10 @@ class TNCNPlus(TNCN):
         return self.next_link.score(history, src, candidates)
 
     def has_next_link_score(self) -> bool:
-        return self.next_link is not None or type(self).score_next is not TNCNPlus.score_next
+        return self.next_link is not None or not self._keeps("score_next")
 
     def next_link_scorer(self, history: History, nodes: Tensor) -> Callable[[Tensor], Tensor] | None:
-        if self.next_link is None or type(self).score_next is not TNCNPlus.score_next:
+        if self.next_link is None or not self._keeps("score_next"):
             return None
         return AllNodeScorer(self.next_link, history, nodes)
 
@@ -64,6 +64,9 @@ class TNCNPlus(TNCN):
     def gaps(self, history: History, rows: NeighborRows, updated: Tensor, cutoff: Tensor | None) -> Tensor:
         """With `age`, how long before the latest visible event each event was."""
         return (history.now(cutoff).unsqueeze(1) if "age" in self.settings.signals else updated) - rows.times
+
+    def embedding_inputs(self, history: History, nodes: Tensor) -> Tensor | None:
+        return None if "age" in self.settings.signals else super().embedding_inputs(history, nodes)
 
     def new_time_encoding(self) -> nn.Module:
         if "age" in self.settings.signals:

@@ -50,6 +50,8 @@ class LinkModel(nn.Module):
     static = False
     #: Whether matrix products run in bfloat16. The engine sets it.
     bf16 = False
+    #: Whether events alone change the history, so that what is read from it may be kept. The engine sets it.
+    is_managed = False
     #: How many times the memory of an ordinary pair a pair needs. Scoring takes so many times fewer at once.
     pair_cost = 1
 
@@ -64,6 +66,8 @@ class LinkModel(nn.Module):
 
     def forward(self, history: History, query: Query, noise: Noise | None = None) -> Tensor:
         """Logits [b, C]. `noise` is given in training only, and is the one allowed source of randomness."""
+        if not query.candidates.numel():
+            return query.candidates.float()
         nodes, cutoff, place = _end_points(self, history, query)
         return self.decode_pairs(
             history, query, *ends_of(self.embed(history, nodes, cutoff, noise), place, query)
@@ -138,7 +142,7 @@ class LinkModel(nn.Module):
         return None
 
     def embeds_as_blank(self, history: History, nodes: Tensor, cutoff: Tensor | None = None) -> Tensor:
-        """bool, in the shape of `nodes`: which have the blank node's embedding, and need none of their own."""
+        """bool, in the shape of `nodes`: which have the blank node's embedding, and so need none."""
         return nodes == history.blank
 
     def embedding_inputs(self, history: History, nodes: Tensor) -> Tensor | None:
@@ -172,10 +176,10 @@ class LinkModel(nn.Module):
         return history
 
     def autocast(self, device: torch.device) -> AbstractContextManager[object]:
+        if not self.bf16 or device.type == "meta":
+            return nullcontext()
         # A cast that is cached during a CUDA graph's capture would not be part of the graph.
-        return (
-            torch.autocast(device.type, torch.bfloat16, cache_enabled=False) if self.bf16 else nullcontext()
-        )
+        return torch.autocast(device.type, torch.bfloat16, cache_enabled=False)
 
     def scoring_precision(self, device: torch.device) -> AbstractContextManager[object]:
         """Scoring may have new shapes in every batch, and on a CPU bf16 would build a kernel for each."""

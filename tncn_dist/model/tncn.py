@@ -42,6 +42,9 @@ from tncn_dist.state.neighbors import NeighborRows, NeighborTable
 from tncn_dist.state.table import Table
 from tncn_dist.state.tensors import Lookup, gathered, positions, take
 
+#: The methods by which a subclass could give a node a memory that no event has made.
+MAKING_MEMORY = ("tables", "new_memory", "finish_epoch")
+
 
 class Encoder(nn.Module):
     """The layers of steps 1 and 2, which share one encoding of time."""
@@ -62,6 +65,10 @@ class Encoder(nn.Module):
     def events(self, features: Tensor, gap: Tensor) -> list[Tensor]:
         """What a message says of its event: [e, time(gap)]."""
         return [self.features.edges(features), self.time(gap)]
+
+    def vectors(self, memory: Tensor, nodes: Tensor) -> Tensor:
+        """x as one tensor, [..., node_dim], for a subclass that reads the memory in its own way."""
+        return gathered([memory, Lookup(self.features.nodes, nodes)])
 
     def replay(self, pending: Messages) -> Tensor:
         """`remember` for nodes that may have had no message yet, and then have a memory of zero."""
@@ -135,7 +142,8 @@ class TNCN(LinkModel):
         edges = [time, encoder.features.edges(rows.features)]
         filled, dropout = rows.ids != history.blank, self.dropout(history, nodes, cutoff, noise)
         if type(encoder.attention) is NeighborAttention:
-            return encoder.attention(x, neighbors, edges, filled, dropout, compact=not history.fixed_shapes)
+            compact = self.is_managed and not history.fixed_shapes
+            return encoder.attention(x, neighbors, edges, filled, dropout, compact)
         return encoder.attention(gathered(x), gathered(neighbors), gathered(edges), filled, dropout)
 
     def decode_pairs(self, history: History, query: Query, z_u: Tensor, z_v: Tensor) -> Tensor:
@@ -145,7 +153,7 @@ class TNCN(LinkModel):
         if self.statistics is not None:
             pair = torch.cat([pair, self.statistics(history, query)], 2)
         sums: list[Pooled | Tensor]
-        if self._keeps("pool") and type(self.head) is Head:
+        if self._keeps("pool") and Head.is_unchanged(self.head):
             sums = [self._pool(history, hop, block, z_u, z_v, query.cutoff) for hop, block in blocks]
         else:  # a subclass's own parts get plain tensors
             source = positions(z_v) // query.candidates.shape[1]
@@ -174,7 +182,12 @@ class TNCN(LinkModel):
 
     def _vectors(self, history: History, nodes: Tensor, cutoff: Tensor | None) -> list[Lookup]:
         """x: each node's memory, followed by its features."""
-        memory, features = history.memory.lookup(nodes, cutoff), self.encoder.features.nodes
+        features = self.encoder.features.nodes
+        if type(history.memory).read is NodeMemory.read:
+            memory = history.memory.lookup(nodes, cutoff)
+        else:
+            rows = history.memory.read(nodes, cutoff).flatten(0, -2)
+            memory = Lookup(rows, positions(rows).view(nodes.shape))
         return [memory, Lookup(features, nodes)] if features.shape[1] else [memory]
 
     def dropout(
@@ -226,17 +239,17 @@ class TNCN(LinkModel):
     # The protocol's shortcuts. Each holds only while a subclass keeps the methods that it speaks for.
 
     def embeds_as_blank(self, history: History, nodes: Tensor, cutoff: Tensor | None = None) -> Tensor:
-        if self.info.node_dim or not self._keeps("embed", "new_memory"):
+        if self.info.node_dim or not (self.is_managed and self._keeps("embed", *MAKING_MEMORY)):
             return nodes == history.blank
         return history.neighbors.is_unseen(nodes, cutoff)
 
     def embedding_inputs(self, history: History, nodes: Tensor) -> Tensor | None:
-        if not self._keeps("embed", "gaps", "new_memory"):
+        if not self._keeps("embed", "gaps", *MAKING_MEMORY):
             return None
         return torch.cat([nodes.unsqueeze(1), history.neighbors.partners(nodes)], 1)
 
     def decode_apart(self, z_u: Tensor, z_v: Tensor) -> Tensor | None:
-        return self.head.without_blocks(z_u, z_v) if type(self.head) is Head else None
+        return self.head.without_blocks(z_u, z_v) if Head.is_unchanged(self.head) else None
 
     def nearby_nodes(self, history: History, source: Tensor) -> Tensor | None:
         is_plain = self._keeps("decode_pairs", "pool", "damped") and self.statistics is None
@@ -251,4 +264,5 @@ class TNCN(LinkModel):
         return is_plain
 
     def _keeps(self, *methods: str) -> bool:
-        return all(getattr(type(self), method) is getattr(TNCN, method) for method in methods)
+        """Whether these are still as in `tncn`, `tgn` or `tncn-plus`."""
+        return all(getattr(type(self), name).__module__.startswith("tncn_dist.model.") for name in methods)

@@ -50,6 +50,10 @@ class NodeMemory(Table):
         self._versioned: Batch | None = None
         self._messages: Messages | None = None
 
+    def __setstate__(self, state: dict[str, object]) -> None:
+        super().__setstate__(state)
+        self._writes.clear()  # PyTorch counts the writes to a copy anew
+
     def read(self, nodes: Tensor, cutoff: Tensor | None = None) -> Tensor:
         """The memory of `nodes` [...]: float32 [..., dim]."""
         return take(self.sources()[0], self.rows(nodes, cutoff))

@@ -11,17 +11,25 @@ using namespace mock;
 struct Blas {
   cudaStream_t stream = nullptr;
   int math = 0, pointers = 0;
+  void* workspace = nullptr;
 };
 constexpr int kInvalidValue = 7, kExecutionFailed = 13;
 
-static int product(cudaStream_t stream, const char* name) {
+// A graph keeps the address of the workspace, which must still be allocated at each replay.
+static int product(cudaStream_t stream, const char* name, void* workspace = nullptr) {
   if (!dry && computes()) count(std::string("kernels without values: ") + name);
-  return enqueue(stream, "cuBLAS calls", name, nullptr) ? kExecutionFailed : 0;
+  int was_dry = std::exchange(dry, 0);
+  cudaError_t error = enqueue(stream, "cuBLAS calls", name, [=] {
+    if (workspace && memory_type(workspace) != cudaMemoryTypeDevice)
+      device_assert("cuBLAS's workspace has been freed");
+  });
+  dry = was_dry;
+  return error ? kExecutionFailed : 0;
 }
 static int gemm(Blas* blas, const char* name, int ta, int tb, int m, int n, int k, int lda, int ldb) {
   if (m < 0 || n < 0 || k < 0 || lda < std::max(1, ta ? k : m) || ldb < std::max(1, tb ? n : k))
     return kInvalidValue;
-  return product(blas->stream, name);
+  return product(blas->stream, name, blas->workspace);
 }
 
 API int cublasCreate_v2(Blas** out) {  // the real one allocates, and so fails in a capture
@@ -50,7 +58,10 @@ API int cublasGetPointerMode_v2(Blas* blas, int* mode) {
   return 0;
 }
 ACCEPT(cublasDestroy_v2)
-ACCEPT(cublasSetWorkspace_v2)
+API int cublasSetWorkspace_v2(Blas* blas, void* workspace) {
+  blas->workspace = workspace;
+  return 0;
+}
 ACCEPT(cublasSetSmCountTarget)
 
 #define SHAPE Blas *blas, int ta, int tb, int m, int n, int k, void *
@@ -115,10 +126,16 @@ API int nvmlSystemGetCudaDriverVersion_v2(int* version) {
   *version = CUDART_VERSION;
   return 0;
 }
+API int nvmlDeviceGetHandleByPciBusId_v2(const char*, uintptr_t* handle) {
+  *handle = 1;
+  return 0;
+}
+API int nvmlDeviceGetComputeRunningProcesses(P, unsigned* n) {
+  *n = 0;
+  return 0;
+}
 #define UNSUPPORTED(name) \
   API int name() { return 3; }
-UNSUPPORTED(nvmlDeviceGetHandleByPciBusId_v2)
 UNSUPPORTED(nvmlDeviceGetNvLinkRemoteDeviceType)
 UNSUPPORTED(nvmlDeviceGetNvLinkRemotePciInfo_v2)
-UNSUPPORTED(nvmlDeviceGetComputeRunningProcesses)
 UNSUPPORTED(nvmlDeviceGetGpuFabricInfoV)

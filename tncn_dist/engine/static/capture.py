@@ -1,7 +1,6 @@
 """Records a static step once, for later steps to replay: as a CUDA graph, or on a CPU as an FX graph."""
 
 import contextlib
-import functools
 from collections.abc import Callable
 
 import torch
@@ -14,7 +13,7 @@ from tncn_dist.engine.group import Group
 Step = Callable[[], tuple[Tensor, ...]]
 
 
-def warm_up(step: Step, group: Group) -> None:
+def warm_up(step: Step, group: Group, stream: torch.cuda.Stream | None) -> None:
     """Take a step without the other workers, in which code is compiled and libraries set themselves up.
 
     Neither can happen during a capture, and libraries do it for each stream.
@@ -25,18 +24,20 @@ def warm_up(step: Step, group: Group) -> None:
             return
         torch.cuda.synchronize(group.device)
         try:
-            with torch.cuda.stream(_side_stream(group.device)):
+            with torch.cuda.stream(stream):
                 step()
         finally:
             torch.cuda.synchronize(group.device)
 
 
-def capture(step: Step, group: Group) -> Step:
+def capture(step: Step, group: Group, stream: torch.cuda.Stream | None = None) -> Step:
     """A replay of `step`. Making it meets no other worker, so it can fail alone.
 
     On a CPU it takes the step, and so changes the state. On CUDA it does not, and must follow a `warm_up`.
+    No other graph may have been captured on the `stream`: the two would share cuBLAS's workspace, which
+    PyTorch frees with either of them.
     """
-    return _cuda_graph(step, group) if group.device.type == "cuda" else _fx_graph(step, group)
+    return _cuda_graph(step, group, stream) if group.device.type == "cuda" else _fx_graph(step, group)
 
 
 def _fx_graph(step: Step, group: Group) -> Step:
@@ -45,18 +46,12 @@ def _fx_graph(step: Step, group: Group) -> Step:
         return torch.no_grad()(make_fx(lambda: step())().forward)
 
 
-@functools.cache
-def _side_stream(device: torch.device) -> torch.cuda.Stream:
-    """CUDA cannot capture its default stream."""
-    return torch.cuda.Stream(device)
-
-
-def _cuda_graph(step: Step, group: Group) -> Step:
+def _cuda_graph(step: Step, group: Group, stream: torch.cuda.Stream | None) -> Step:
     graph, pool = torch.cuda.CUDAGraph(), torch.cuda.graph_pool_handle()
     collectives, sent = group.collectives, group.bytes
     torch.cuda.synchronize(group.device)
     torch.cuda.empty_cache()  # the graph's pool cannot use these blocks, or free them during the capture
-    with torch.cuda.stream(_side_stream(group.device)):
+    with torch.cuda.stream(stream):
         # Other threads, such as NCCL's watchdog, go on calling CUDA.
         graph.capture_begin(pool, capture_error_mode="thread_local")
         try:

@@ -106,6 +106,7 @@ class StaticProgram:
         self._replay: Step | None = None
         self._trials, self._bytes = TRIALS, math.inf
         self._on_cuda = group.device.type == "cuda"
+        self._stream = torch.cuda.Stream(group.device) if self._on_cuda and state else None
         forms.programs.append(self)
 
     def __call__(self) -> tuple[Tensor, ...]:
@@ -185,7 +186,7 @@ class StaticProgram:
         if self.form.fused:
             self.forms.note("compiling a step, which can take minutes; engine.compile=false skips this")
 
-        cause = self._on_all(partial(warm_up, self._run, self.group))
+        cause = self._on_all(partial(warm_up, self._run, self.group, self._stream))
         if self.form.fused and not cause and not self.group.all_agree(compiler.has_run):
             self.form, self._run = self.form._replace(fused=False), partial(self.step, unfused)
         backup.restore()
@@ -196,7 +197,7 @@ class StaticProgram:
 
     def _record(self) -> str | None:
         self._free_bytes()
-        self._replay = capture(self._run, self.group)
+        self._replay = capture(self._run, self.group, self._stream)
         if self._on_cuda and (free := torch.cuda.mem_get_info(self.group.device)[0]) < SPARE_BYTES:
             return f"its graph leaves only {gib(free)} of the GPU's memory"
         return None
@@ -216,7 +217,9 @@ class StaticProgram:
 
     def _give_up(self, cause: str) -> str:
         failed, self.form, self._trials = self.form, Form(), TRIALS
-        self.forms.untried = [form for form in self.forms.untried if form != failed]
+        self.forms.untried = [
+            form for form in self.forms.untried if form not in (failed, failed._replace(fused=True))
+        ]
         self._run, self._replay = partial(self.step, unfused), None
         gc.collect()  # a failed step leaves cycles that hold its tensors
         self._make_room()

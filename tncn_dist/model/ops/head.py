@@ -100,6 +100,9 @@ class Head(nn.Module):
 
     def forward(self, pair: Tensor, blocks: Sequence[Pooled | Tensor]) -> Tensor:
         """Logits [P] from [P, pair_dim], and from [P, block_dim] for each pair of hops."""
+        if not Head.is_unchanged(self):
+            terms = (layer(block) for layer, block in zip(self.by_block, blocks, strict=True))
+            return self.out(sum(terms, self.pair(pair)).relu()).squeeze(1).float()
         learns = torch.is_grad_enabled()
         hidden = F.linear(pair, self.pair.weight, self.pair.bias if learns else None)
         for layer, block in zip(self.by_block, blocks, strict=True):
@@ -109,6 +112,11 @@ class Head(nn.Module):
             return self._output(hidden.float())
         with torch.autocast("cuda" if hidden.is_cuda else "cpu", enabled=False):
             return self.out(hidden.float().relu()).view(-1)
+
+    @staticmethod
+    def is_unchanged(head: nn.Module) -> bool:
+        """Whether no layer has been replaced, so that the weights alone say what the head computes."""
+        return type(head) is Head and all(type(x) is nn.Linear for x in (head.pair, head.out, *head.by_block))
 
     def without_blocks(self, z_u: Tensor, z_v: Tensor) -> Tensor:
         """Logits [n] of `z_u` [D] times each of `z_v` [n, D], with all other inputs at zero."""
