@@ -56,7 +56,7 @@ def prepare(
     stream = open_edges(source, options)
     times = {name: _start(stream, name, value) for name, value in starts.items()}
     manifest = write_shards(stream, out, overwrite=overwrite, **drawing, **fractions, **times)
-    for warning in stream.warnings:
+    for warning in [*(f"Left out {sentence}" for sentence in stream.left_out), *stream.warnings]:
         warnings.warn(warning, InputWarning, stacklevel=3)
     return manifest, Folder.at(out)
 

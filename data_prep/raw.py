@@ -12,7 +12,7 @@ import pyarrow as pa
 class RawStream:
     """An event stream as it was read: not yet sorted, numbered or split.
 
-    `batches` is consumed once. `source` and `notes` are read only after that, so a reader may fill them in
+    `batches` is consumed once. `source` and the notes are read only after that, so a reader may fill them in
     as it goes.
     """
 
@@ -31,6 +31,7 @@ class RawStream:
     notes: list[str] = field(default_factory=list)  #: Sentences for the summary.
     largest_time: int = 0  #: In magnitude, where the reader knows it before the batches are taken.
     warnings: list[str] = field(default_factory=list)  #: Notes that the user should act on.
+    left_out: list[str] = field(default_factory=list)  #: Notes on files, sheets and rows that were not read.
     skipped_rows: IO[bytes] | None = (
         None  #: A CSV file of the rows that were left out, to keep with the shards.
     )

@@ -1,13 +1,7 @@
 """The summary that ends a preparation."""
 
-import datetime
-
+from data_prep.edgelist.model_times import format_time, is_calendar
 from tncn_dist.data.manifest import Manifest
-
-_TICKS_A_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
-_CALENDAR_SECONDS = range(
-    10**8, 10**10
-)  #: 1973 to 2286. Other times are taken to count from their own start.
 
 
 def summarise(manifest: Manifest, out: object) -> str:
@@ -37,6 +31,7 @@ def summarise(manifest: Manifest, out: object) -> str:
     }
     lines = [f"  {label:<15}{value}" for label, value in rows.items() if value]
     lines += [f"  {'note':<15}{note}" for note in figures["notes"]]
+    lines += [f"  {'left out':<15}{what}" for what in figures.get("left_out", ())]
     lines += [f"  {'WARNING':<15}{warning}" for warning in figures.get("warnings", ())]
     return "\n".join([f"Prepared {manifest.name} in {out}", *lines])
 
@@ -52,10 +47,8 @@ def _columns(columns: object) -> str:
 
 def _time_range(manifest: Manifest) -> str:
     times = manifest.first_time, manifest.last_time
-    text = f"{times[0]} to {times[1]} {manifest.time_unit}"
-    if ticks := _TICKS_A_SECOND.get(manifest.time_unit):
-        seconds = [time // ticks for time in times]
-        if all(second in _CALENDAR_SECONDS for second in seconds):
-            first, last = (datetime.datetime.fromtimestamp(second, datetime.UTC) for second in seconds)
-            text += f" ({first:%Y-%m-%d %H:%M} to {last:%Y-%m-%d %H:%M} UTC)"
-    return text
+    numbers = f"{times[0]} to {times[1]} {manifest.time_unit}"
+    if not is_calendar(manifest):
+        return numbers
+    first, last = (format_time(time, manifest).rpartition(":")[0] for time in times)  # To the minute.
+    return f"{first} to {last} UTC" if times[0] < 0 else f"{numbers} ({first} to {last} UTC)"

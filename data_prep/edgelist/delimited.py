@@ -14,12 +14,12 @@ from data_prep.edgelist.files import MAX_LINE_CHARACTERS, UNDECODABLE, Lines, Te
 from data_prep.edgelist.layout import COMMENT_MARKS, STAND_IN, Expected, find_layout
 from data_prep.edgelist.options import ReadOptions
 from data_prep.edgelist.skipping import BadRows
-from data_prep.edgelist.table import SPREADSHEET_ERROR, Column, InputTable, mask, matches, quoted
+from data_prep.edgelist.table import SPREADSHEET_ERROR, Column, InputTable, Remarks, mask, matches, quoted
 from tncn_dist.errors import DataError
 
 _INSIDE_QUOTES = r'(?:[^"]|"")*'
 _SENTENCES = {
-    "comments": "Skipped {:,} comment line(s).",
+    "comments": "Skipped {:,} comment line(s) above the table.",
     "blank": "Skipped {:,} empty row(s).",
     "headers": "Skipped {:,} repeat(s) of the header.",
     "tags": "Read {:,} row(s) that begin with # or % as data; comments have a space after it.",
@@ -52,11 +52,7 @@ class DelimitedTable(InputTable):
         self.sample = [[row[index] for row in layout.rows] for index in range(layout.width)]
         lines = (line.strip() for _, line in top)
         self.preamble = list(itertools.takewhile(lambda line: line.startswith(COMMENT_MARKS), lines))
-        if layout.titles:
-            self.notes["titles"] = (
-                f"Skipped {len(layout.titles)} title line(s) above the table, from "
-                f"{quoted(layout.titles[0].text)}."
-            )
+        self.titles = [f"{self.label}, line {row.number} ({quoted(row.text)})" for row in layout.titles]
         self._mark = STAND_IN if len(layout.delimiter) > 1 else layout.delimiter
         # Pieces of patterns: what parts two cells, what pads one, and one cell.
         mark = r" \t" if self._mark == " " else re.escape(self._mark).replace("\\\t", r"\t")
@@ -66,8 +62,9 @@ class DelimitedTable(InputTable):
 
     def chunks(self, indices: Sequence[int]) -> Iterator[list[Column]]:
         counts: Counter[str] = Counter()
+        remarks = Remarks(self)
         for block in self._records(counts):
-            rows = block.where(~self._ignored(block, counts))
+            rows = block.where(~self._ignored(block, counts, remarks))
             if not len(rows):
                 continue
             rows, cells = self._split(rows, sorted(set(indices)))
@@ -81,6 +78,7 @@ class DelimitedTable(InputTable):
                     undecodable = mask(pc.match_substring(column.values, UNDECODABLE))
                     shown.refuse_input(undecodable, self.text.undecodable)
             yield columns
+        remarks.report()
         self.counts = Counter({_SENTENCES[key]: count for key, count in counts.items() if count})
 
     def _as_written(self, rows: Lines) -> pa.Array:
@@ -167,7 +165,7 @@ class DelimitedTable(InputTable):
             comments &= ~tagged
         return comments & ~matches(lines.text, f"^{SPREADSHEET_ERROR}") if comments.any() else comments
 
-    def _ignored(self, lines: Lines, counts: Counter[str]) -> np.ndarray:
+    def _ignored(self, lines: Lines, counts: Counter[str], remarks: Remarks) -> np.ndarray:
         """Marks comments, empty rows and repeats of the header. The first byte clears most lines."""
         header = self.layout.header
         starts = f' \t\n\u00a0\u3000#%"{self._mark}{header.text[:1] if header else ""}'
@@ -181,7 +179,9 @@ class DelimitedTable(InputTable):
                 if header
                 else np.zeros(len(some), bool)
             )
-            counts["comments"] += int(comments.sum())
+            above = comments & (some.numbers < self.layout.first_row)
+            counts["comments"] += int(above.sum())
+            remarks.add(some.numbers[comments & ~above])
             counts["blank"] += int(blank.sum())
             counts["headers"] += int(headers.sum())
             counts["tags"] += int((matches(some.text, r"^ *[#%]") & ~comments & ~headers).sum())

@@ -15,6 +15,7 @@ from data_prep.edgelist import looks
 from data_prep.edgelist.containers import files_of
 from data_prep.edgelist.files import File
 from data_prep.edgelist.ids import are_whole_numbers, read_ids
+from data_prep.edgelist.left_out import LeftOut
 from data_prep.edgelist.numbers import NumberReader
 from data_prep.edgelist.options import ReadOptions
 from data_prep.edgelist.sources import open_table
@@ -111,7 +112,7 @@ class Matrix:
 def read_node_features(options: ReadOptions) -> pa.Table:
     """The file of --node-features: a .npy matrix, or a table of an id and numbers."""
     assert options.node_features is not None
-    file = files_of(options.node_features)[0]
+    file = files_of(options.node_features, LeftOut())[0]
     if file.starts_with(b"\x93NUMPY"):
         return Matrix(file).as_node_features()
     table = open_table(

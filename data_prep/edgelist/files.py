@@ -4,6 +4,7 @@ import bz2
 import codecs
 import contextlib
 import dataclasses
+import errno
 import functools
 import gzip
 import io
@@ -70,6 +71,8 @@ def naming_faults(label: str) -> Iterator[None]:
     except PermissionError:
         raise DataError(f"cannot read {label}: permission denied") from None
     except _FAULTS as error:
+        if getattr(error, "errno", None) in (errno.EMFILE, errno.ENFILE):
+            raise DataError(f"cannot open {label}: too many files are open; raise `ulimit -n`") from None
         if isinstance(error, OSError) and is_refusal(error):
             raise DataError(f"cannot read {label}: access is denied (403): {error}") from None
         raise DataError(f"{label} is cut short, damaged or unreadable: {error}") from None

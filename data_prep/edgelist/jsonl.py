@@ -15,7 +15,7 @@ import pyarrow.json
 from data_prep.edgelist.files import MAX_LINE_CHARACTERS, UNDECODABLE, Lines, TextFile
 from data_prep.edgelist.layout import COMMENT_MARKS
 from data_prep.edgelist.skipping import BadRows
-from data_prep.edgelist.table import SAMPLE_ROWS, Column, InputTable, NoRows, matches, quoted
+from data_prep.edgelist.table import SAMPLE_ROWS, Column, InputTable, NoRows, Remarks, matches, quoted
 from tncn_dist.errors import DataError
 
 _SKIPPED = r"^\s*(?:$|#|%|//)"
@@ -136,10 +136,13 @@ class JsonTable(InputTable):
         return row
 
     def chunks(self, indices: Sequence[int]) -> Iterator[list[Column]]:
-        ignored = 0
+        ignored, remarks = 0, Remarks(self)
         for block in self.text.blocks():
-            lines = block.where(~matches(block.text, _SKIPPED))
-            ignored += len(block) - len(lines)
+            skipped = matches(block.text, _SKIPPED)
+            lines, others = block.where(~skipped), block.where(skipped)
+            is_remark = matches(others.text, r"\S")
+            remarks.add(others.numbers[is_remark])
+            ignored += int(np.count_nonzero(~is_remark))
             if not len(lines):
                 continue
             arrays = self._read_fast(lines, indices) if lines.numbers[0] > self._last_bad else None
@@ -151,7 +154,8 @@ class JsonTable(InputTable):
                     Column(cells, self.names[i], self._origin, lines.numbers, lines.text)
                     for i, cells in pairs
                 ]
-        self.counts = +Counter({"Skipped {:,} empty or comment line(s).": ignored})
+        remarks.report()
+        self.counts = +Counter({"Skipped {:,} empty row(s).": ignored})
 
     def _read_fast(self, lines: Lines, indices: Sequence[int]) -> list[pa.Array] | None:
         if lines.holds(UNDECODABLE) or not matches(lines.text, r"^\s*\{.*\}\s*$").all():

@@ -42,6 +42,7 @@ class Layout:
     header: Row | None
     names: list[str]
     first_line: int  #: No line above this one is data.
+    first_row: int  #: The line of the header, or without one of the first row.
     titles: list[Row]
     rows: list[list[str]]  #: The first rows of data.
     #: Whether a line that begins with a comment mark may be a row: so it is where ids are text, like #python.
@@ -226,6 +227,7 @@ def find_layout(label: str, lines: list[tuple[int, str]], options: ReadOptions, 
         header=header,
         names=_column_names(label, header, sample, width, delimiter) if header else numbered,
         first_line=first_line,
+        first_row=rows[start].number,
         titles=titles,
         rows=sample,
         marks_may_be_ids=not looks.are_values([cells[0] for cells in sample]),

@@ -38,7 +38,9 @@ def _read(reader: EventReader, manifest: Manifest) -> list[pa.RecordBatch]:
         reading = survey_as_prepared(reader.survey, manifest, time_format)
         shift = shift_to(reading, manifest, time_format, table.label)
     batches = list(reader.batches(reading, shift, places=True))
-    for warning in [*table.doubts.values(), *([table.skipped.report()] if table.skipped.causes else [])]:
+    skipped = [table.skipped.report()] if table.skipped.causes else []
+    left_out = [f"Left out {sentence}" for sentence in table.left_out.sentences()]
+    for warning in [*table.doubts.values(), *skipped, *left_out]:
         warnings.warn(f"{table.label}: {warning}", InputWarning, stacklevel=4)
     return batches
 

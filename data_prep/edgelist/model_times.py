@@ -37,7 +37,7 @@ def _prepared(terms: Terms) -> dict[str, Any]:
     return found or {"dates": False, "unit": terms.time_unit, "format": None, "shift": 0}
 
 
-def _is_calendar(terms: Terms) -> bool:
+def is_calendar(terms: Terms) -> bool:
     """Whether the times count from 1970, rather than from the start of the stream."""
     unit = terms.time_unit
     return unit != "ticks" and (_prepared(terms)["dates"] or times.unix_unit(terms.last_time) == unit)
@@ -54,7 +54,7 @@ def survey_as_prepared(
             return run(earlier, None)
         except DataError:
             pass  # ISO dates and Unix times serve as well.
-    if time_format is None and not _is_calendar(terms):
+    if time_format is None and not is_calendar(terms):
         time_format = prepared["unit"]
     return run(time_format, earlier if earlier in DATE_ORDERS else None)
 
@@ -62,7 +62,7 @@ def survey_as_prepared(
 def shift_to(reading: TimeReading, terms: Terms, time_format: str | None, what: str) -> int:
     """The power of ten that takes the values to the shards' unit and scale."""
     prepared = _prepared(terms)
-    if reading.dates and not _is_calendar(terms):
+    if reading.dates and not is_calendar(terms):
         raise DataError(
             f"{what}: the stream's times are numbers, up to {format_time(terms.last_time, terms)}, "
             "so a date has no place among them"
@@ -102,7 +102,7 @@ def parse_time(value: Time, terms: Terms, round_up: bool = False) -> int:
 
 def format_time(t: int, terms: Terms) -> str:
     """A stored time as a date in UTC, or else as the prepared file wrote it. `parse_time` reads it back."""
-    if _is_calendar(terms):
+    if is_calendar(terms):
         seconds, rest = divmod(int(t), PER_SECOND[terms.time_unit])
         fraction = f".{rest:0{DIGITS[terms.time_unit]}}".rstrip("0") if rest else ""
         return f"{str(np.datetime64(seconds, 's')).replace('T', ' ')}{fraction} UTC"

@@ -11,6 +11,8 @@ from data_prep.edgelist.files import File
 from data_prep.edgelist.table import SAMPLE_ROWS, Column, InputTable, listing, spelling
 from tncn_dist.errors import DataError
 
+_SAME_ROWS = 10
+
 
 def partition_of(file: File) -> dict[str, str]:
     """The keys and values in the names of the folders right above a file."""
@@ -79,8 +81,20 @@ class PartsTable(InputTable):
             for cells, key in zip(self.sample, self._keys, strict=True):
                 cells += part.sample(part.positions[key])[: SAMPLE_ROWS - len(cells)]
             self.notes |= part.table.notes
+        self._check_copies(tables)
         if len(tables) > 1:
             self.notes["parts"] = f"Read {len(tables):,} parts, from {first.label} to {tables[-1].label}."
+
+    def _check_copies(self, tables: Sequence[InputTable]) -> None:
+        """A copy under another name, or a part beside the whole, begins with the same rows."""
+        seen: dict[object, InputTable] = {}
+        for part, table in zip(self._parts, tables, strict=True):
+            top = tuple(tuple(part.sample(part.positions[key])[:_SAME_ROWS]) for key in self._keys)
+            if len(top[0]) == _SAME_ROWS and (twin := seen.setdefault(top, table)) is not table:
+                self.doubts["copies"] = (
+                    f"{twin.label} and {table.label} begin with the same rows. If one is a copy, its events "
+                    "count twice: name the others, or choose them with a glob."
+                )
 
     def chunks(self, indices: Sequence[int]) -> Iterator[list[Column]]:
         for part in self._parts:

@@ -28,6 +28,8 @@ def dyglib_matrix(table: InputTable, ending: str = "") -> Matrix | None:
     if table.file is None or not columns.is_dyglib(table):
         return None
     found = table.file.beside(f"{table.file.stem}{ending}.npy")
+    if found:
+        table.left_out.take_back(found.name)
     return Matrix(found) if found else None
 
 
@@ -140,6 +142,7 @@ def open_edges(source: Any, options: ReadOptions | None = None) -> RawStream:
         record["decimal"] = reader.decimal
         stream.notes += [*_time_notes(reading, unit, shift), *table.notes.values()]
         stream.notes += [sentence.format(count) for sentence, count in table.counts.items()]
+        stream.left_out += table.left_out.sentences()
         if causes := table.skipped.causes:
             record["skipped"], stream.skipped_rows = dict(causes), table.skipped.file
             stream.warnings.append(f"{table.skipped.report()} They are listed in {SKIPPED_ROWS}.")

@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from data_prep.edgelist.files import File
+from data_prep.edgelist.left_out import LeftOut
 from data_prep.edgelist.skipping import BadRows, SkippedRows
 from tncn_dist.errors import DataError
 
@@ -132,6 +133,8 @@ class InputTable(ABC):
         self.doubts: dict[str, str] = {}  #: Likewise: warnings about guesses that the values speak against.
         self.counts: Counter[str] = Counter()  #: Of the latest pass, by a sentence with a gap for the count.
         self.skipped = SkippedRows()
+        self.left_out = LeftOut()
+        self.titles: list[str] = []  #: Where the lines above the table stand, and what they say.
 
     @abstractmethod
     def chunks(self, indices: Sequence[int]) -> Iterator[list[Column]]:
@@ -140,3 +143,21 @@ class InputTable(ABC):
     def check_width(self, width: int) -> None:
         if width > MAX_COLUMNS:
             raise DataError(f"{self.label} has {width:,} columns, and the limit is {MAX_COLUMNS:,}")
+
+
+class Remarks:
+    """The comment lines that one pass finds among a table's rows. Any of them may have been an event."""
+
+    def __init__(self, table: InputTable) -> None:
+        self._table, self._count = table, 0
+        self._first: list[int] = []
+
+    def add(self, lines: np.ndarray) -> None:
+        self._count += len(lines)
+        self._first += lines[: 5 - len(self._first)].tolist()
+
+    def report(self) -> None:
+        if self._count:
+            more = f" and {self._count - len(self._first):,} more" if self._count > len(self._first) else ""
+            lines = f"{self._table.label}, line {', '.join(map(str, self._first))}{more}"
+            self._table.left_out.add(lines, "a comment among the rows", self._count)

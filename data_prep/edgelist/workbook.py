@@ -5,7 +5,7 @@ import datetime as dt
 import functools
 import io
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,6 +23,7 @@ class Sheet(File):
     """Line n of its text is row n of the sheet."""
 
     text: Callable[[], bytes] = bytes
+    is_hidden: bool = False
 
     def open(self) -> pa.NativeFile:
         return pa.BufferReader(self.text())
@@ -32,14 +33,16 @@ class Sheet(File):
 
 
 def sheets_of(file: File) -> list[Sheet]:
-    """The visible sheets. Each is converted when it is first read, and then kept in memory."""
+    """Each is converted when it is first read, and then kept in memory."""
     try:
         import openpyxl
     except ImportError:
         raise DataError(
             f"{file.label} is an Excel workbook: `pip install 'tncn-dist[excel]'`, or save the sheet as CSV"
         ) from None
-    book = _guarded(file, lambda: openpyxl.load_workbook(file.open_for_seeking(), True, data_only=True))
+    with file.naming_faults(), file.open() as raw:
+        content = io.BytesIO(raw.read())  # openpyxl would keep the file open.
+    book = _guarded(file, lambda: openpyxl.load_workbook(content, True, data_only=True))
     return [
         Sheet(
             file.filesystem,
@@ -47,9 +50,9 @@ def sheets_of(file: File) -> list[Sheet]:
             f"{file.label}/{sheet.title}",
             file.size,
             text=functools.cache(functools.partial(_guarded, file, functools.partial(_as_text, file, sheet))),
+            is_hidden=sheet.sheet_state != "visible",
         )
         for sheet in book.worksheets
-        if sheet.sheet_state == "visible"
     ]
 
 
@@ -74,21 +77,38 @@ def _cell(value: Any) -> str:
     return "" if value is None else " ".join(str(value).splitlines())
 
 
+def _filled_rows(sheet: Any) -> Iterator[tuple[int, dict[int, str]]]:
+    """Each row's number, and its cells that hold something, by column. Both count from 1.
+
+    openpyxl's public `iter_rows` fills a row up to its last formatted cell, which may be in column 16,384.
+    """
+    from openpyxl.worksheet._reader import WorkSheetParser
+
+    book = sheet.parent
+    formats = {"date_formats": book._date_formats, "timedelta_formats": book._timedelta_formats}
+    with sheet._get_source() as source:
+        for number, row in WorkSheetParser(
+            source, sheet._shared_strings, True, book.epoch, **formats
+        ).parse():
+            if cells := {cell["column"]: text for cell in row if (text := _cell(cell["value"]))}:
+                yield number, cells
+
+
 def _as_text(file: File, sheet: Any) -> bytes:
-    sheet.reset_dimensions()  # The stored ones are often wrong.
-    lines, widths, total = [], [], 0
-    for row in sheet.iter_rows(values_only=True):
-        cells = [_cell(value) for value in row]
-        while cells and not cells[-1]:
-            cells.pop()
-        line = io.StringIO()
-        csv.writer(line, delimiter="\t", lineterminator="").writerow(cells)
-        lines.append(line.getvalue())
-        widths.append(max(len(cells), 1))
+    lines: list[str] = []
+    widths: list[int] = []
+    total = 0
+    for number, cells in _filled_rows(sheet):
+        if max(number, len(lines) + 1) > MAX_ROWS or max(cells) > MAX_COLUMNS:
+            raise DataError(f"{file.label} has over {MAX_ROWS:,} rows or {MAX_COLUMNS:,} columns in a sheet")
+        row, line, empty = [""] * max(cells), io.StringIO(), number - 1 - len(lines)
+        for column, text in cells.items():
+            row[column - 1] = text
+        csv.writer(line, delimiter="\t", lineterminator="").writerow(row)
+        lines += [""] * empty + [line.getvalue()]
+        widths += [1] * empty + [len(row)]
         total += len(lines[-1])
         file.check_unpacked(total)
-        if len(lines) > MAX_ROWS or len(cells) > MAX_COLUMNS:
-            raise DataError(f"{file.label} has over {MAX_ROWS:,} rows or {MAX_COLUMNS:,} columns in a sheet")
     width = max(widths, default=0)
     file.check_unpacked(total + width * len(lines))
     rows = (line + "\t" * (width - own) + "\n" for line, own in zip(lines, widths, strict=True))

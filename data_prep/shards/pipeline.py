@@ -122,6 +122,7 @@ def build_shards(
                 **found.figures,
                 "negatives": {**negatives.describe(), **lengths},
                 "notes": [*stream.notes, *notes],
+                "left_out": stream.left_out,
                 "warnings": stream.warnings,
             },
             format_version=version_needed(has_test=bool(splits.test)),

@@ -3,7 +3,9 @@
 import datetime as dt
 import gzip
 import io
+import resource
 import sys
+import warnings
 import zipfile
 
 import numpy as np
@@ -13,8 +15,11 @@ import pyarrow.feather
 import pyarrow.parquet as pq
 import pytest
 
+import tncn_dist
+from data_prep.__main__ import main
 from data_prep.edgelist import files
-from tncn_dist.errors import DataError
+from data_prep.edgelist import workbook as sheets
+from tncn_dist.errors import DataError, InputWarning
 
 T = 1_600_041_600
 ROWS = [(f"a{i % 5}", f"b{i % 7}", T + 86400 * (i // 4)) for i in range(24)]
@@ -79,6 +84,18 @@ PARTS = {
         "p1": text([]),
         "p2": parquet(TABLE[:0]),
         "sub/p3": text(ROWS),
+    },
+    "named like documents": {
+        "README.md": "# Data\n\nsrc, dst and time, from 2020\n",
+        "LICENSE.csv": "holder,year,terms\nAnn,2020,free\n",
+        "a.csv": text(ROWS[:9]),
+        "citations-2023.csv": text(ROWS[9:12]),
+        "licenses_q1.txt": text(ROWS[12:], ""),
+    },
+    "all named like documents": {
+        "CITATION": "Please cite\n",
+        "citations1": text(ROWS[:9]),
+        "citations2": text(ROWS[9:]),
     },
     "by source": {
         f"n={i:02}/src={row[0]}/part.csv": text([row], "dst,time\n", "{1},{2}\n")
@@ -189,3 +206,81 @@ def test_workbooks(read, write, monkeypatch):
     monkeypatch.setitem(sys.modules, "openpyxl", None)
     with pytest.raises(DataError, match=r"tncn-dist\[excel\]"):
         read(content)
+
+
+def test_what_is_passed_over_is_listed(container, tmp_path, capsys):
+    others = {"README.txt": "Hello", "_old/a.csv": text(ROWS), "_SUCCESS": "", "b.csv": "# nothing\n"}
+    path = container({"a.csv": text(ROWS), **others})
+    assert main(["--input", str(path), "--out", str(tmp_path / "a"), "--test-fraction=0"]) == 0
+    printed = " ".join(line for line in capsys.readouterr().out.splitlines() if line.startswith("  left out"))
+    with pytest.warns(InputWarning) as caught:
+        tncn_dist.prepare(path, tmp_path / "b", test_fraction=0)
+    for said in (printed, " ".join(str(warning.message) for warning in caught)):
+        assert [
+            name for name in ("README.txt", "_old", "b.csv", "a.csv", "_SUCCESS") if f"data/{name}" in said
+        ] == ["README.txt", "_old", "b.csv"]
+
+
+@pytest.mark.parametrize(
+    ("link", "target"), [("0", "2024"), ("2024/self", "."), ("up", "."), ("0.csv", "2024/a.csv")]
+)
+def test_a_link_doubles_nothing(read, tmp_path, link, target):
+    (tmp_path / "data/2024").mkdir(parents=True)
+    (tmp_path / "data/2024/a.csv").write_text(text(ROWS[:9]))
+    (tmp_path / "elsewhere.csv").write_text(text(ROWS[9:]))
+    (tmp_path / "data/z.csv").symlink_to(tmp_path / "elsewhere.csv")
+    (tmp_path / "data" / link).symlink_to(target)
+    found = read(tmp_path / "data")
+    assert found.rows == ROWS
+    assert found.stream.left_out == [f"{tmp_path}/data/{link}: a link to what is read under another name."]
+
+
+def test_a_copy_of_a_part_is_warned_of(container, tmp_path):
+    with pytest.warns(InputWarning, match="begin with the same rows"):
+        tncn_dist.prepare(
+            container({"a.csv": text(ROWS), "a (1).csv": text(ROWS)}), tmp_path / "out", test_fraction=0
+        )
+
+
+def test_a_member_twice_is_read_once_only_if_both_are_equal(read):
+    def twice(second):
+        with (
+            warnings.catch_warnings(action="ignore"),
+            zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive,
+        ):
+            archive.writestr("a.csv", text(ROWS))
+            archive.writestr("a.csv", text(second))
+        return buffer.getvalue()
+
+    assert read(twice(ROWS)).rows == ROWS
+    with pytest.raises(DataError, match="in the archive 2 times"):
+        read(twice(ROWS[:9]))
+
+
+def test_more_archives_than_may_be_open(read, tmp_path):
+    (tmp_path / "data").mkdir()
+    rows = [("a", f"b{i}", T + i) for i in range(150)]
+    for i, row in enumerate(rows):
+        (tmp_path / f"data/{i}.zip").write_bytes(zipped({"a.csv": text([row])}))
+    limits = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (120, limits[1]))
+    try:
+        assert read(tmp_path / "data").rows == rows
+    finally:
+        resource.setrlimit(resource.RLIMIT_NOFILE, limits)
+
+
+def test_hidden_sheets_are_listed_and_empty_columns_cost_nothing(read, write, monkeypatch):
+    book = pytest.importorskip("openpyxl").Workbook()
+    for sheet, rows in ((book.active, ROWS), (book.create_sheet("old"), ROWS[:3])):
+        for number, row in enumerate([("src", "dst", "time"), *rows], 1):
+            sheet.append(row)
+            sheet[f"XFD{number}"].number_format = "0.00"
+    book["old"].sheet_state = "hidden"
+    book.save(path := write("", "book.xlsx"))
+    cells, convert = [], sheets._cell
+    monkeypatch.setattr(sheets, "_cell", lambda value: cells.append(value) or convert(value))
+    found = read(path)
+    assert found.rows == ROWS and "book.xlsx/old: a hidden sheet" in found.stream.left_out[0]
+    assert len(cells) == 4 * 25
+    assert read(path / "old").rows == ROWS[:3]

@@ -11,7 +11,7 @@ from data_prep.edgelist import model_input
 from data_prep.edgelist.model_times import format_time, parse_time
 from data_prep.edgelist.options import ReadOptions
 from tncn_dist.data.manifest import Manifest
-from tncn_dist.errors import DataError
+from tncn_dist.errors import DataError, InputWarning
 
 T = 1_600_000_001
 
@@ -61,7 +61,8 @@ def test_one_newer_event_needs_no_flags(prepared, write, content):
 def test_each_row_keeps_its_place(prepared, write):
     manifest = prepared(f"a,b,{T}\n")
     path = write(f"src,dst,t\n# note\na,b,{T + 9}\n\nb,c,{T}\n")
-    events = model_input.read_events(path, manifest).sort_by("t")
+    with pytest.warns(InputWarning, match="line 2: a comment"):
+        events = model_input.read_events(path, manifest).sort_by("t")
     assert [model_input.place_of(events, row) for row in (0, 1)] == [f"{path}, line 5", f"{path}, line 3"]
     pairs = model_input.read_pairs(pd.DataFrame({"src": [1, 2], "dst": [3, 4]}), manifest)
     assert model_input.place_of(pairs, 1) == "the frame, row 2"

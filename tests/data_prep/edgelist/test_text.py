@@ -177,8 +177,10 @@ def test_mistaken_flags(read, options, message):
 
 
 def test_everything_skipped_is_reported(read):
-    notes = read("Report\n" + lines("{},{},{},1", "src,dst,time,weight\n# note\n\n")).notes
-    assert all(part in notes for part in ("'Report'", "1 comment", "1 empty", "not used: 'weight'"))
+    found = read("Report\n" + lines("{},{},{},1", "src,dst,time,weight\n# note\n\n"))
+    assert all(part in found.notes for part in ("1 empty", "not used: 'weight'"))
+    title, comment = found.stream.left_out
+    assert "line 1 ('Report'): a title" in title and "line 3: a comment" in comment
 
 
 def test_ids_that_begin_with_a_comment_mark_are_kept(read):
