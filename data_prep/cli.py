@@ -1,14 +1,11 @@
 """The flags and the action of `python -m data_prep` and `tncn prepare`. Heavy imports wait for `run`."""
 
 import argparse
-import shlex
 import warnings
-from collections.abc import Iterator
-from typing import Any
 
 from data_prep.edgelist import flags
 from data_prep.edgelist.options import SETTINGS
-from tncn_dist.errors import DataError, InputWarning
+from tncn_dist.errors import InputWarning
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -49,30 +46,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     """Write the shards, and print their summary."""
-    from data_prep.edgelist.roles import OpenRoles
     from data_prep.prepare import prepare
     from data_prep.summary import summarise
 
     settings = {name: getattr(args, name) for name in SETTINGS} | vars(flags.options_from(args))
-    try:
-        with warnings.catch_warnings(action="ignore", category=InputWarning):  # The summary ends with them.
-            print(summarise(*prepare(args.input, args.out, **settings)))
-    except OpenRoles as error:
-        if not error.flags:
-            raise
-        given = _arguments({"input": args.input, "out": args.out, **settings})
-        command = shlex.join(["tncn", "prepare", *given, *error.flags])
-        raise DataError(error.offering(f"run\n  {command}")) from None
-
-
-def _arguments(settings: dict[str, Any]) -> Iterator[str]:
-    """The command-line arguments that gave these settings."""
-    for name, value in settings.items():
-        flag = name.replace("_", "-")
-        if isinstance(value, list | tuple):
-            yield from (f"--{flag}", *map(str, value))
-        elif isinstance(value, bool):
-            yield from [f"--{flag}"] if value else [] if name == "overwrite" else [f"--no-{flag}"]
-        elif value is not None:
-            text = "tab" if value == "\t" else str(value)
-            yield from [f"--{flag}={text}"] if text.startswith("-") else [f"--{flag}", text]
+    with warnings.catch_warnings(action="ignore", category=InputWarning):  # The summary ends with them.
+        print(summarise(*prepare(args.input, args.out, **settings)))

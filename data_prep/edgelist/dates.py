@@ -22,11 +22,14 @@ _ZONES |= {"jst": 9, "edt": -4, "est": -5, "cdt": -5, "mdt": -6, "mst": -7, "pdt
 #: Other forms, rewritten to the one that `_DATE` reads.
 _REWRITES = (
     (r"[\s\pZ]+", " "),
+    (r"^\[([^\]]*)\]$", r"\1"),  # As logs write them.
     (r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ", ""),
     (r" ?(?:\(.*\)|\[.*\])$", ""),  # A zone's name after its offset.
     (r"^([a-z]+ \d+) (\d+:.*) (\d{4})$", r"\1 \3 \2"),  # C's and Twitter's, with the year last.
     (r"^(\d{4})(\d\d)(\d\d)[t _]?(\d\d)(\d\d)(\d\d)?", r"\1-\2-\3 \4:\5:\6"),
     (r"^(\d{4})(\d\d)(\d\d)($|[t ])", r"\1-\2-\3\4"),
+    (r"^(\d\d)(\d\d)(\d\d)[t _](\d\d)(\d\d)(\d\d)?($|[^:\d])", r"\1\2\3 \4:\5:\6\7"),
+    (r"^(\d\d)(\d\d)(\d\d)($|[t ])", r"\1-\2-\3\4"),
 )
 _DATE = (
     r"^(?P<a>\d{1,4}|[a-z]+)(?:st|nd|rd|th)?(?P<mark>[-/. ]) ?(?P<b>\d\d?|[a-z]+)(?:st|nd|rd|th)?[-/., ]{1,2}"

@@ -9,12 +9,14 @@ import pyarrow as pa
 from data_prep.edgelist import calendar, times
 from data_prep.edgelist.columns import Roles
 from data_prep.edgelist.features import FeatureReader, Matrix
+from data_prep.edgelist.id_lists import IdLists, pairs_of
 from data_prep.edgelist.ids import has_floats, odd_one, read_ids, whole_columns
 from data_prep.edgelist.numbers import NumberReader
 from data_prep.edgelist.options import ReadOptions
 from data_prep.edgelist.skipping import BadRows
 from data_prep.edgelist.table import Column, InputTable, row_texts
 from data_prep.edgelist.typed import as_lists
+from tncn_dist.errors import DataError
 
 #: Where each row stands in the input: "edges.csv, line" and 7, for instance.
 PLACES = [("origin", pa.dictionary(pa.int32(), pa.string())), ("place", pa.int64())]
@@ -44,6 +46,13 @@ class EventReader:
         self.whole = (
             whole_columns(table.sample[roles.src], table.sample[roles.dst]) if None in whole else whole
         )
+        self._is_first = not earlier
+        marks = earlier.get("id_separators", ["" if earlier else None] * 2)
+        marks = marks if options.id_mark is None else [options.id_mark] * 2
+        self.lists = [
+            IdLists(table, roles.src, roles.dst, marks[0]),
+            IdLists(table, roles.dst, roles.src, marks[1]),
+        ]
         self.numbers = NumberReader.for_columns(
             table, [*roles.time[:1], *features], options.decimal, earlier.get("decimal")
         )
@@ -78,12 +87,12 @@ class EventReader:
         """Columns src and dst; with a `reading`, t times 10**shift; any features; and maybe `PLACES`."""
 
         def read(columns: list[Column]) -> pa.RecordBatch:
-            batch = self._batch(columns, reading, shift)
-            self._note_ids(columns[:2])
+            batch, ends, rows = self._batch(columns, reading, shift)
+            self._note_ids(ends)
             if places:
-                zeros = np.zeros(len(columns[0].places), np.int32)
+                zeros = np.zeros(len(batch["src"]), np.int32)
                 batch["origin"] = pa.DictionaryArray.from_arrays(zeros, [columns[0].origin])
-                batch["place"] = columns[0].places.astype(np.int64)
+                batch["place"] = columns[0].places[rows].astype(np.int64)
             return pa.record_batch(batch)
 
         self.table.skipped.restart(with_file=bool(self.options.skip_bad_rows) and not places)
@@ -98,6 +107,8 @@ class EventReader:
                     result = read(columns)
                 except BadRows as error:
                     bad = np.isin(columns[0].places, error.places)
+                    if not (skipped.allowed or kept) and 2 * bad.sum() > len(bad) > 9:
+                        raise DataError(str(error)) from None  # Skipping would be refused in turn.
                     skipped.add(error, columns[0].origin, row_texts([one.where(bad) for one in columns]))
                     columns = [column.where(~bad) for column in columns]
                 else:
@@ -111,17 +122,30 @@ class EventReader:
     def _time(self, columns: list[Column]) -> Column:
         return calendar.joined(columns[: len(self.roles.time)], self._units)
 
-    def _batch(self, columns: list[Column], reading: times.TimeReading | None, shift: int) -> dict[str, Any]:
-        batch: dict[str, Any] = {
-            "src": read_ids(columns[0], self.whole[0], self.options.src is not None),
-            "dst": read_ids(columns[1], self.whole[1], self.options.dst is not None),
-        }
+    def _batch(
+        self, columns: list[Column], reading: times.TimeReading | None, shift: int
+    ) -> tuple[dict[str, Any], list[Column], np.ndarray | slice]:
+        """The events; the cells of their sources and destinations; and the row that each event comes from."""
+        ends, counts = zip(
+            *(own.split(cells) for own, cells in zip(self.lists, columns, strict=False)), strict=True
+        )
+        flags = self.options.src, self.options.dst
+        src, dst = (
+            # A model looks an id up as it is written, before it tries plain spaces.
+            read_ids(cells, whole, flag is not None, plain=self._is_first)
+            for cells, whole, flag in zip(ends, self.whole, flags, strict=True)
+        )
+        rows: np.ndarray | slice = slice(None)
+        if any(own is not None for own in counts):
+            rows, first, second = pairs_of(columns[1], counts)
+            src, dst = src.take(first), dst.take(second)
+        batch: dict[str, Any] = {"src": src, "dst": dst}
         if reading:
-            batch["t"] = times.convert(self._time(columns[2:]), reading, shift, self.numbers[0])
+            batch["t"] = times.convert(self._time(columns[2:]), reading, shift, self.numbers[0])[rows]
         if rest := columns[len(self.roles.used) :]:
-            rows = self.matrix.rows_named_by(rest[0]) if self.matrix else self._features.read(rest)
-            batch["features"] = as_lists(rows)
-        return batch
+            matrix = self.matrix.rows_named_by(rest[0]) if self.matrix else self._features.read(rest)
+            batch["features"] = as_lists(matrix[rows])
+        return batch, list(ends), rows
 
     def _note_ids(self, columns: list[Column]) -> None:
         notes = self.table.notes

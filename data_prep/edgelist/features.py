@@ -19,8 +19,8 @@ from data_prep.edgelist.left_out import LeftOut
 from data_prep.edgelist.numbers import NumberReader
 from data_prep.edgelist.options import ReadOptions
 from data_prep.edgelist.sources import open_table
-from data_prep.edgelist.table import MAX_COLUMNS, Column, matches, spelling
-from data_prep.edgelist.typed import as_lists, is_list
+from data_prep.edgelist.table import MAX_COLUMNS, Column, is_list, matches, spelling
+from data_prep.edgelist.typed import as_lists
 from tncn_dist.errors import DataError
 
 _ID_NAMES = ("id", "node", "nodeid")

@@ -26,6 +26,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--header", action=switch, help="the first row names the columns")
     add("--delimiter", metavar="CHAR", help="such as ; or ::, or tab or space")
+    add(
+        "--id-separator", metavar="CHAR", help="what parts several ids in a cell, such as ; or space, or none"
+    )
     add("--decimal", metavar="CHAR", help="decimal mark: . or ,")
     add("--encoding", metavar="NAME", help="such as cp1252 or shift_jis (default: UTF-8, UTF-16 or UTF-32)")
     add("--skip-bad-rows", action="store_true", default=None, help="leave out bad rows, and list them")

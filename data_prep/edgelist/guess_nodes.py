@@ -2,11 +2,21 @@
 
 import itertools
 
+import numpy as np
+import pyarrow as pa
+
 from data_prep.edgelist import columns, names
 from data_prep.edgelist.guessing import MOST_COMPARED, Guess, Guesser, Option, prefer
+from data_prep.edgelist.ids import read_ids
+from data_prep.edgelist.table import Column, InputTable
+from tncn_dist.errors import DataError
 
 
 class NodeGuesser(Guesser):
+    def __init__(self, table: InputTable) -> None:
+        super().__init__(table)
+        self._readable: dict[int, bool] = {}
+
     def by_name(self, free: list[int], src: int | None, dst: int | None) -> Guess:
         """`src` or `dst` may be known already."""
         name = self.names
@@ -44,7 +54,23 @@ class NodeGuesser(Guesser):
         ]
         if len(half) == 1 and half == repeating:
             return Guess(half)
+        only = sorted(filter(self.reads_as_ids, able)) if src is None and dst is None else []
+        if len(only) == 2 and all(self[index].is_telling for index in only):
+            return Guess([only, only[::-1]], doubt="only their order says which is which")
         return Guess(repeating or half or pairs or self._any_pairs(free, src, dst), is_open=True)
+
+    def reads_as_ids(self, index: int) -> bool:
+        """Whether the first rows are accepted as ids. Most must be filled, or skipping would be refused."""
+        if index not in self._readable:
+            own = self[index]
+            try:
+                read_ids(
+                    Column(pa.array(own.filled, pa.string()), "", "", np.arange(len(own.filled))), named=True
+                )
+                self._readable[index] = 2 * len(own.filled) >= len(own.cells)
+            except DataError:
+                self._readable[index] = False
+        return self._readable[index]
 
     def _named_nodes(self, chosen: Option, free: list[int]) -> Guess:
         are_ends = names.are_two_ends(*(self.names[index] for index in chosen))
@@ -77,6 +103,13 @@ class NodeGuesser(Guesser):
             return [list(pair) for pair in itertools.combinations(free[:MOST_COMPARED], 2)]
         return [[index if src is None else src, index if dst is None else dst] for index in free]
 
+    def _has_type_between(self, first: int, middle: int, last: int) -> bool:
+        """Whether the outer columns are alike and the middle one has fewer values: subject, verb, object."""
+        a, kind, b = self[first], self[middle], self[last]
+        is_fewer = 1.5 * len(kind.distinct) < min(len(a.distinct), len(b.distinct))
+        is_apart = kind.likeness(a) < 0.5 and not kind.spans_as(a)
+        return a.is_telling and is_fewer and is_apart and (a.likeness(b) >= 0.5 or a.spans_as(b))
+
     def by_place(self, free: list[int], src: int | None, dst: int | None) -> Guess:
         """Without a header: the first columns that can hold ids."""
         missing = [src, dst].count(None)
@@ -105,14 +138,18 @@ class NodeGuesser(Guesser):
         graphs = [pair for pair in ranked[:9] if self[pair[0]].pairs_with(self[pair[1]])]
         if graphs == [chosen] or (len(graphs) == 1 and any(self[index].is_label for index in chosen)):
             return Guess(graphs)
+        if missing == 2 and len(able) > 2 and self._has_type_between(*able[:3]):
+            doubt = None if self[able[1]].is_label else f"{self.shown(able[1:2])} could hold ids too"
+            return Guess([[able[0], able[2]], chosen], doubt=doubt)
         options = [chosen, *(pair for pair in graphs + ranked if pair != chosen)]
         for index in set(chosen) & set(free):
             own, has_choice = self[index], len(able) > missing
             is_amounts = own.is_telling and not own.may_be_ids and (has_choice or not own.is_codes)
             if is_amounts or (has_choice and (own.is_label or own.is_row_numbers)):
                 return Guess(options, doubt=f"{self.shown([index])} looks more like a measure than like ids")
-        are_words = not any(self[index].is_numbers for index in chosen)
+        are_words = not any(self[index].numbers for index in chosen)
         # Only the usual order vouches that a later column of few values holds ratings, and not a small side.
         others = likely if chosen == self._any_pairs(free, src, dst)[0] else able
         rivals = [i for i in others if i not in chosen and not (are_words and self[i].is_numbers)]
+        options[1:] = sorted(options[1:], key=lambda pair: set(pair).isdisjoint(rivals[:1]))
         return Guess(options, doubt=f"{self.shown(rivals[:1])} could hold ids too" if rivals else None)

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pyarrow as pa
 
-from data_prep.edgelist import calendar, columns, names, times
+from data_prep.edgelist import calendar, columns, looks, names, times
 from data_prep.edgelist.guessing import MOST_COMPARED, Guess, Guesser, Option, prefer
 from data_prep.edgelist.numbers import NumberReader
 from data_prep.edgelist.table import Column
@@ -20,6 +20,10 @@ class TimeGuesser(Guesser):
         groups = calendar.named_groups(self.table, free)
         days = [group for group in groups if len(group) > 2]
         dated = [index for index in free if self[index].is_dates]
+        if not (dated or usual):
+            dated = [
+                i for i in free if looks.are_compact_dates(self[i].cells) and not names.is_id(self.names[i])
+            ]
         unix = [i for i in free if names.tells_time(self.names[i]) and self[i].is_unix and i not in dated]
         # Under a usual name, weekdays or bare times of day are still no times.
         named = self._whole_times([index for index in usual if self[index].may_be_times])
@@ -89,18 +93,24 @@ class TimeGuesser(Guesser):
 
     def _seconds(self, option: Option) -> np.ndarray:
         """The first rows as Unix seconds; NaN where they are not that."""
+        seconds = self.tried(option)
+        return np.full(len(self.table.sample[0]), np.nan) if seconds is None else seconds
+
+    def tried(self, option: Option) -> np.ndarray | None:
+        """Likewise, or None if the first rows are refused as times."""
         rows = list(zip(*(self.table.sample[index] for index in option), strict=True))
         filled, seconds = np.array([all(row) for row in rows], bool), np.full(len(rows), np.nan)
         parts = [Column(pa.array(self[i].cells, pa.string()), "", "", filled).where(filled) for i in option]
-        if filled.any():
-            try:
-                column, numbers = calendar.joined(parts, calendar.units(self.table, option)), NumberReader()
-                survey = times.Survey(None, numbers, "mdy")
-                survey.add(column)
-                if (reading := survey.result()).unit != "ticks":
-                    seconds[filled] = times.convert(column, reading, -times.DIGITS[reading.unit], numbers)
-            except DataError:
-                pass
+        if not filled.any():
+            return None
+        try:
+            column, numbers = calendar.joined(parts, calendar.units(self.table, option)), NumberReader()
+            survey = times.Survey(None, numbers, "mdy")
+            survey.add(column)
+            if (reading := survey.result()).unit != "ticks":
+                seconds[filled] = times.convert(column, reading, -times.DIGITS[reading.unit], numbers)
+        except DataError:
+            return None
         return seconds
 
     def _likeliest_times(self, indices: list[int]) -> list[int]:
@@ -156,6 +166,9 @@ class TimeGuesser(Guesser):
             return Guess(spread)
         if not marked and len(rising) == 1 and self._leads(rising[0], free):
             return Guess([rising])
+        if not marked and len(rising) == 1 and rising[0] in rest:  # It follows the ids, as times usually do.
+            others = [[index] for index in rest if index not in rising and self[index].spreads]
+            return Guess([rising, *others], doubt="all that speaks for it is that it rises")
         return Guess([[index] for index in self._likeliest_times(dated + numbers or rest)], is_open=True)
 
     def _leads(self, index: int, free: list[int]) -> bool:

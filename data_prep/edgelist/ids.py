@@ -8,7 +8,7 @@ whole numbers is 7.0 the node 7, since that is how pandas writes a column of int
 import math
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,9 @@ _AS_FLOAT = r"^(-?[0-9]+)[.,](?:00?|0{4,})$"  # 1.000 may be a thousand.
 _AS_SCIENTIFIC = r"^[0-9]\.[0-9]{15,}e\+(?:0[0-9]|1[0-4])$"
 _DECIMAL = r"^-?[0-9]+[.,][0-9]+$"
 _ROUNDED = r"^[0-9](?:[.,][0-9]{1,5})?E\+[0-9]{2}$"
+_SPACES = re.compile("[\u00a0\u1680\u2000-\u200a\u202f\u205f\u3000]")
+#: The joiners are not among them, because they tell words apart in Persian, and emojis.
+_INVISIBLE = re.compile("[\u00ad\u200b\u200e\u200f\u202a-\u202e\u2060\u2066-\u2069\ufeff]")
 _INEXACT = "is a float that is no exact whole number: store the ids as integers or text"
 
 
@@ -37,6 +40,25 @@ def normal_id(value: Any, whole: bool = False) -> str:
     if whole and re.match(_AS_SCIENTIFIC, text) and float(text).is_integer():
         return str(int(float(text)))
     return re.sub(_AS_FLOAT, r"\1", text) if whole else text
+
+
+def plain_spaces(text: str) -> str:
+    """An id as it looks: with an ordinary space for a no-break one, and without marks that have no width."""
+    if text.isascii():
+        return text
+    return unicodedata.normalize("NFC", _SPACES.sub(" ", _INVISIBLE.sub("", text)).strip())
+
+
+def with_plain_spaces(ids: pa.Array) -> pa.Array:
+    """`plain_spaces` of each id."""
+    return _respelled(ids, plain_spaces)
+
+
+def _respelled(ids: pa.Array, spell: Callable[[str], str]) -> pa.Array:
+    if mask(pc.string_is_ascii(ids)).all():
+        return ids
+    encoded = ids.dictionary_encode()
+    return pa.array(map(spell, encoded.dictionary.to_pylist()), pa.string()).take(encoded.indices)
 
 
 def _as_text(value: Any) -> str:
@@ -94,8 +116,8 @@ def odd_one(column: Column) -> str | None:
     return column.describe(int(odd.argmax())) if odd.any() else None
 
 
-def read_ids(column: Column, whole: bool = False, named: bool = False) -> pa.Array:
-    """`normal_id` of each cell. `named` says that the user chose this column by a flag."""
+def read_ids(column: Column, whole: bool = False, named: bool = False, plain: bool = True) -> pa.Array:
+    """`normal_id` of each cell, and if `plain` its `plain_spaces`. `named`: a flag chose the column."""
     column.require("a node id")
     values, kind = column.values, column.values.type
     if pa.types.is_integer(kind):
@@ -114,9 +136,9 @@ def read_ids(column: Column, whole: bool = False, named: bool = False) -> pa.Arr
             "looks like a long id that a spreadsheet has rounded, which merges nodes: export them as text, "
             "or name the column with --src or --dst to take it as it is",
         )
-    if not mask(pc.string_is_ascii(values)).all():
-        encoded = values.dictionary_encode()
-        values = pa.array(map(normal_id, encoded.dictionary.to_pylist()), pa.string()).take(encoded.indices)
+    values = _respelled(values, plain_spaces if plain else normal_id)
+    if values is not column.values:
+        column.holding(values).require("a node id")
     if not whole:
         return values
     scientific = matches(values, _AS_SCIENTIFIC)

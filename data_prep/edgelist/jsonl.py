@@ -1,4 +1,4 @@
-"""JSON: one object a line, or one array of objects. Their keys are the columns."""
+"""JSON: one object a line, or one array of objects. Their keys are the columns, such as `user.id`."""
 
 import contextlib
 import json
@@ -15,10 +15,20 @@ import pyarrow.json
 from data_prep.edgelist.files import MAX_LINE_CHARACTERS, UNDECODABLE, Lines, TextFile
 from data_prep.edgelist.layout import COMMENT_MARKS
 from data_prep.edgelist.skipping import BadRows
-from data_prep.edgelist.table import SAMPLE_ROWS, Column, InputTable, NoRows, Remarks, matches, quoted
+from data_prep.edgelist.table import (
+    SAMPLE_ROWS,
+    Column,
+    InputTable,
+    NoRows,
+    Remarks,
+    list_text,
+    matches,
+    quoted,
+)
 from tncn_dist.errors import DataError
 
 _SKIPPED = r"^\s*(?:$|#|%|//)"
+Path = tuple[str, ...]
 
 
 class _Number(str):
@@ -89,7 +99,33 @@ _DECODER = json.JSONDecoder(
 
 
 def _as_text(value: Any) -> str:
+    if isinstance(value, list):
+        return list_text([_as_text(item) for item in value])
     return "" if value is None else str(value).lower() if isinstance(value, bool) else str(value).strip()
+
+
+def _flattened(content: dict[str, Any], above: Path = ()) -> dict[Path, Any]:
+    """Each value under the keys that lead to it. A list of objects gives a list for each of their keys."""
+    flat: dict[Path, Any] = {}
+    for key, value in content.items():
+        if isinstance(value, dict):
+            flat |= _flattened(value, (*above, key))
+        elif isinstance(value, list) and value and all(isinstance(item, dict) for item in value):
+            items = [_flattened(item, (*above, key)) for item in value]
+            flat |= {path: [item.get(path) for item in items] for first in items for path in first}
+        else:
+            flat[*above, key] = value
+    return flat
+
+
+def _fields(types: dict[Path, pa.DataType]) -> list[pa.Field]:
+    """The nested schema that has these types at these paths."""
+    return [
+        pa.field(
+            key, types.get((key,)) or pa.struct(_fields({p[1:]: t for p, t in types.items() if p[0] == key}))
+        )
+        for key in dict.fromkeys(path[0] for path in types)
+    ]
 
 
 class JsonTable(InputTable):
@@ -106,26 +142,29 @@ class JsonTable(InputTable):
             except BadRows:  # It is refused or skipped when the rows are read.
                 self._last_bad = number
         rows = rows or [self._parse(*plain[0])]
-        self.names = list(dict.fromkeys(key for row in rows for key in row))
+        paths = dict.fromkeys(path for row in rows for path in row)
+        inner = {path[:depth] for path in paths for depth in range(1, len(path))}  # Null in some rows.
+        self._paths = [path for path in paths if path not in inner]
+        self.names = [".".join(path) for path in self._paths]
         self.check_width(len(self.names))
-        self.sample = [[_as_text(row.get(name)) for row in rows] for name in self.names]
-        self._types = [self._type_of([row.get(name) for row in rows]) for name in self.names]
+        self.sample = [[_as_text(row.get(path)) for row in rows] for path in self._paths]
+        self._types = [self._type_of([row.get(path) for row in rows]) for path in self._paths]
         self.lists = {index for index, kind in enumerate(self._types) if pa.types.is_list(kind)}
 
-    @staticmethod
-    def _type_of(values: list[Any]) -> pa.DataType:
+    def _type_of(self, values: list[Any]) -> pa.DataType:
         """What Arrow's parser is to expect. A block that holds anything else takes the slow path."""
-        if any(isinstance(value, list) for value in values):
-            return pa.list_(pa.float64())
+        if lists := [value for value in values if isinstance(value, list)]:
+            return pa.list_(self._type_of([item for items in lists for item in items]))
         if all(isinstance(value, _Number) for value in values):
             return pa.int64() if all(value.lstrip("-").isdigit() for value in values) else pa.float64()
         return pa.string()
 
-    def _parse(self, number: int, line: str) -> dict[str, Any]:
+    def _parse(self, number: int, line: str) -> dict[Path, Any]:
         try:
             row = _DECODER.decode(line.strip())
             if not isinstance(row, dict):
                 raise ValueError("it is not an object")
+            return _flattened(row)
         except (ValueError, RecursionError) as error:
             reason = error.msg if isinstance(error, json.JSONDecodeError) else error
             problem = f"is not JSON Lines ({reason}); each line must hold one whole object"
@@ -133,7 +172,6 @@ class JsonTable(InputTable):
                 problem = "is a Markdown code fence, not JSON: remove it, and the one that closes it"
             message = f"{self._origin} {number}: {quoted(line.strip())} {problem}"
             raise BadRows(message, "text that is not a JSON object", [number]) from None
-        return row
 
     def chunks(self, indices: Sequence[int]) -> Iterator[list[Column]]:
         ignored, remarks = 0, Remarks(self)
@@ -161,7 +199,7 @@ class JsonTable(InputTable):
         if lines.holds(UNDECODABLE) or not matches(lines.text, r"^\s*\{.*\}\s*$").all():
             return None
         try:
-            schema = pa.schema({self.names[index]: self._types[index] for index in indices})
+            schema = pa.schema(_fields({self._paths[index]: self._types[index] for index in indices}))
             table = pyarrow.json.read_json(
                 pa.BufferReader(lines.data),
                 pyarrow.json.ReadOptions(use_threads=False, block_size=lines.data.size + 1),
@@ -172,7 +210,11 @@ class JsonTable(InputTable):
             return None
         if table.num_rows != len(lines):
             return None
-        arrays = [table[self.names[index]].combine_chunks() for index in indices]
+        paths = [self._paths[index] for index in indices]
+        arrays = [
+            pc.struct_field(table[first].combine_chunks(), rest) if rest else table[first].combine_chunks()
+            for first, *rest in paths
+        ]
         if any(pa.types.is_floating(a.type) and (pc.max(pc.abs(a)).as_py() or 0) >= 2**53 for a in arrays):
             return None
         return [pc.utf8_trim_whitespace(a) if pa.types.is_string(a.type) else a for a in arrays]
@@ -195,8 +237,12 @@ class JsonTable(InputTable):
         except UnicodeError:
             raise DataError(f"{self._origin} {lines.numbers[0]} or a later one is not Unicode") from None
 
-    def _cell(self, row: dict[str, Any], index: int, number: int) -> str | list[str]:
-        value = row.get(self.names[index])
+    def _cell(self, row: dict[Path, Any], index: int, number: int) -> str | list[str] | None:
+        value = row.get(self._paths[index])
+        if value is None and index in self.lists:
+            return None
+        if index in self.lists and isinstance(value, str) and not isinstance(value, _Number):
+            value = [value]  # One recipient among lists of them.
         parts = value if isinstance(value, list) else [value]
         texts = [_as_text(part) for part in parts]
         what = f"value of {quoted(self.names[index])}"

@@ -118,13 +118,26 @@ def _is_named_header(cells: list[str], known: Collection[str]) -> bool:
 
 
 def _differs_like_a_header(first: Row, body: list[Row]) -> bool:
-    """Whether the row has words above every column of numbers or times, and none of the ids below."""
+    """Whether the row has words above every column of numbers or times, and is not made of the ids below."""
     columns = list(zip(*(row.cells for row in body), strict=True))
     if len(first.cells) != len(columns):
         return False
     above_values = [cell for cell, below in zip(first.cells, columns, strict=True) if looks.are_values(below)]
-    seen = {cell for column in columns for cell in column if cell}
-    return any(above_values) and not any(map(looks.is_value, above_values)) and seen.isdisjoint(first.cells)
+    if not any(above_values) or any(map(looks.is_value, above_values)):
+        return False
+    # One name may occur below by chance. An event with a bad time has an id of its own column.
+    seen = [
+        (cell, below)
+        for cell, below in zip(first.cells, columns, strict=True)
+        if cell and any(cell in c for c in columns)
+    ]
+    if len(seen) == 1:
+        return (
+            seen[0][0] not in seen[0][1]
+            or sum(map(bool, above_values)) > 1
+            or any(map(names.tells_time, above_values))
+        )
+    return not seen
 
 
 def _commented_header(

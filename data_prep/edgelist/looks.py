@@ -9,16 +9,18 @@ from functools import cached_property
 _NUMBER = re.compile(r"[-+\u2212]?[.,]?\d[\d.,' \u00a0\u202f]*([eE][-+]?\d+)?")
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _DATE = re.compile(
-    rf"([a-z]+,? )?(\d{{1,4}}([-/.]) ?\d\d?\3 ?\d{{1,4}}(?![.\d])"
+    rf"\[?([a-z]+,? )?(\d{{1,4}}([-/.]) ?\d\d?\3 ?\d{{1,4}}(?![.\d])"
     rf"|\d\d?\w*\.?[- /]{_MONTH}\W+\d\d|{_MONTH}\.? +\d"
     r"|\d{8}t\d{4})",
     re.IGNORECASE,
 )
-_CLOCK = re.compile(r"\d\d?:\d\d(:\d\d([.,]\d+)?)? ?([ap]m)? ?(z|utc|[-+]\d\d:?\d\d)?", re.IGNORECASE)
-_ZONE = re.compile(r"[ap]m|z|utc|gmt|[a-z]{1,2}[sde]t|[-+](0\d|1[0-4]):?[034][05]", re.IGNORECASE)
+_CLOCK = re.compile(r"\d\d?[:h]\d\d(:\d\d([.,]\d+)?)? ?([ap]m)? ?(z|utc|[-+]\d\d:?\d\d)?\]?", re.IGNORECASE)
+_ZONE = re.compile(r"([ap]m|z|utc|gmt|[a-z]{1,2}[sde]t|[-+](0\d|1[0-4]):?[034][05])\]?", re.IGNORECASE)
+_COMPACT_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
 _UNIX = re.compile(r"([3-9]\d{8}|[1-3]\d{9})(\d{3}){0,3}([.,]\d*)?|[1-3][.,]\d+[eE]\+0?9")
 _FRACTION = re.compile(r"[-+\u2212(]?\d*[.,]\d*[1-9]\d*([eE]-\d+|[-)])?|-?\d\.\d{3,}[1-9]0*[eE]\+0?[0-3]")
 _CALENDAR = {"year": (0, 2100), "month": (1, 12), "day": (1, 31), "hour": (0, 24), "minute": (0, 59)}
+_BRACKETS = ("[]", "{}")
 #: In fewer rows, how values repeat or rise may be chance.
 ENOUGH_ROWS = 30
 
@@ -48,6 +50,29 @@ def are_values(cells: Sequence[str]) -> bool:
 
 def are_dates(cells: Sequence[str]) -> bool:
     return _most(map(is_date, cells))
+
+
+def are_compact_dates(cells: Sequence[str]) -> bool:
+    """Such as 20240131. Other numbers look so by chance, so all must."""
+    return any(cells) and all(_COMPACT_DATE.fullmatch(cell) for cell in cells if cell)
+
+
+def are_bracketed(cells: Sequence[str]) -> bool:
+    """Whether the cells are lists as JSON, Python or a database writes them."""
+    return _most(cell[:1] + cell[-1:] in _BRACKETS for cell in cells if cell)
+
+
+def items(cell: str, mark: str) -> list[str]:
+    """What a cell lists, as in a;b or ['a', 'b']. The mark does not count between quotes."""
+    is_bracketed = cell[:1] + cell[-1:] in _BRACKETS
+    cell = cell[1:-1] if is_bracketed else cell
+    if '"' in cell or (is_bracketed and "'" in cell):
+        in_quotes = "\"[^\"]*\"|'[^']*'" if is_bracketed else '"[^"]*"'
+        found = [item.strip() for item in re.findall(f"(?:{in_quotes}|[^{re.escape(mark)}])+", cell)]
+        found = [item[1:-1] if re.fullmatch(in_quotes, item) else item for item in found]
+    else:
+        found = cell.split(mark)
+    return [text for item in found if (text := item.strip())]
 
 
 def are_clocks(cells: Sequence[str]) -> bool:
@@ -153,7 +178,14 @@ class Profile:
     def may_be_ids(self) -> bool:
         if not self.filled:
             return not self.cells
-        return not (self.is_fractions or self.is_dates or are_clocks(self.filled))
+        is_time = (
+            self.is_dates
+            or are_clocks(self.filled)
+            or _most(re.fullmatch(r"[-+]\d{4}\]", c) for c in self.filled)
+        )
+        is_vector = are_bracketed(self.filled) and _most(re.search(r"\d\.\d+[],]", c) for c in self.filled)
+        is_stand_in = self.is_telling and self.distinct <= set("-?.")  # As logs write a field that is empty.
+        return not (self.is_fractions or is_time or is_vector or is_stand_in)
 
     @property
     def may_be_times(self) -> bool:
@@ -162,6 +194,14 @@ class Profile:
     def likeness(self, other: "Profile") -> float:
         """The share of their values that both columns hold."""
         return len(self.distinct & other.distinct) / max(len(self.distinct | other.distinct), 1)
+
+    def spans_as(self, other: "Profile") -> bool:
+        """Whether both hold about as many numbers from one range, as the two ends of a large graph do."""
+        if not (self.is_telling and self.numbers and other.numbers):
+            return False
+        span = max(self.numbers) - min(self.numbers)
+        gaps = (abs(end(self.numbers) - end(other.numbers)) for end in (min, max))
+        return max(gaps) <= 0.1 * span and 0.7 < len(self.distinct) / len(other.distinct) < 1.4
 
     def pairs_with(self, other: "Profile") -> bool:
         """Whether the two hold largely the same values, but never in one row: the two ends of one graph."""

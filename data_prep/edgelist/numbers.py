@@ -20,6 +20,11 @@ def _pattern(mark: str) -> str:
 _PATTERNS = {mark: _pattern(mark) for mark in _GROUPING}
 
 
+def is_one_number(cell: str) -> bool:
+    """1,5 and 1 000 are, and 1,5,7 and 1 20 are not."""
+    return any(re.match(pattern, cell) for pattern in _PATTERNS.values())
+
+
 def _shown_marks(cells: Iterable[str]) -> set[str]:
     """The decimal marks of the cells that can be read in one way only."""
     readings = ([mark for mark in _PATTERNS if re.match(_PATTERNS[mark], cell)] for cell in cells)

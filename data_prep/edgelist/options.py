@@ -4,6 +4,7 @@ import codecs
 import dataclasses
 import difflib
 import os
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -18,6 +19,7 @@ SETTINGS = (
     *("val_fraction", "test_fraction", "val_from", "test_from"),
 )
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
+_ID_SEPARATORS = {"space": " ", "none": ""}
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,7 @@ class ReadOptions:
     decimal: str | None = None  #: "." or ",".
     encoding: str | None = None  #: Of text without a byte-order mark.
     skip_bad_rows: bool | None = None  #: Whether a bad row is left out, rather than refused.
+    id_separator: str | None = None  #: What parts several ids in a cell: a mark, "space" or "none".
 
     def __post_init__(self) -> None:
         if self.features is not None:
@@ -55,6 +58,12 @@ class ReadOptions:
                     f"--delimiter takes punctuation such as ';' or '::', tab or space, not {self.delimiter!r}"
                 )
             object.__setattr__(self, "delimiter", delimiter)
+        if self.id_separator not in (None, *_ID_SEPARATORS) and not re.fullmatch(
+            r"[^\w\s\"']| ", str(self.id_separator)
+        ):
+            raise UserError(
+                f"--id-separator takes one mark such as ';', space or none, not {self.id_separator!r}"
+            )
         if self.decimal not in (None, ".", ","):
             raise UserError(f"--decimal takes '.' or ',', not {self.decimal!r}")
         if self.time_format not in (None, *TIME_UNITS, *DATE_ORDERS) and "%" not in str(self.time_format):
@@ -68,6 +77,11 @@ class ReadOptions:
             except (LookupError, ValueError):
                 raise UserError(f"--encoding {self.encoding} is unknown: try cp1252 or utf-16") from None
             object.__setattr__(self, "encoding", codecs.lookup(self.encoding).name)
+
+    @property
+    def id_mark(self) -> str | None:
+        """Empty where cells are not to be split."""
+        return self.id_separator and _ID_SEPARATORS.get(self.id_separator, self.id_separator)
 
     @property
     def time_columns(self) -> list[str | int]:

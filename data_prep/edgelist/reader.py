@@ -95,7 +95,9 @@ def _record(reader: EventReader, reading: TimeReading, shift: int) -> dict[str, 
             "src": [roles.src],
             "dst": [roles.dst],
             # A clock that follows a date is found again, and a newer file may have both in one column.
-            "time": roles.time[:1] if calendar.with_clock(table, roles.time[0]) == roles.time else roles.time,
+            "time": roles.time[:1]
+            if calendar.with_usual_clock(table, roles.time[0]) == roles.time
+            else roles.time,
             "features": features,
         },
         "encoding": table.encoding,
@@ -140,6 +142,7 @@ def open_edges(source: Any, options: ReadOptions | None = None) -> RawStream:
     def batches() -> Iterator[pa.RecordBatch]:
         yield from reader.batches(reading, shift)
         record["decimal"] = reader.decimal
+        record["id_separators"] = [lists.mark for lists in reader.lists]
         stream.notes += [*_time_notes(reading, unit, shift), *table.notes.values()]
         stream.notes += [sentence.format(count) for sentence, count in table.counts.items()]
         stream.left_out += table.left_out.sentences()

@@ -11,21 +11,12 @@ from data_prep.edgelist.guess_times import TimeGuesser
 from data_prep.edgelist.guessing import Guess
 from data_prep.edgelist.options import ReadOptions
 from data_prep.edgelist.table import InputTable, quoted
+from data_prep.edgelist.times import pattern_in
 from tncn_dist.errors import DataError, UserError
 
 _WHAT = {"src": "sources", "dst": "destinations", "time": "times"}
+_MOST_SHOWN = 30  #: Columns in a question.
 Choice = dict[str, list[int]]  #: The columns of some roles.
-
-
-class OpenRoles(DataError):
-    """Columns that the user has to choose. `flags` choose the likeliest, which `rows` then shows."""
-
-    def __init__(self, question: str, flags: Sequence[str] = (), rows: str = "") -> None:
-        self.question, self.flags, self.rows = question, flags, rows
-        super().__init__(self.offering(f"add\n  {shlex.join(flags)}") if flags else question)
-
-    def offering(self, action: str) -> str:
-        return f"{self.question}\nThe likeliest reading is\n{self.rows}\nIf that is right, {action}"
 
 
 def find_roles(
@@ -41,8 +32,15 @@ def find_roles(
         filled = (i for i, cells in enumerate(table.sample) if table.has_header or any(cells) or not cells)
         return [index for index in filled if index not in taken]
 
+    def works(choice: Choice) -> bool:
+        if "time" in choice:
+            return options.time_format is not None or times.tried(choice["time"]) is not None
+        return all(nodes.reads_as_ids(index) for (index,) in choice.values())
+
     def settle(guess: Guess, roles: Sequence[str], choices: list[Choice]) -> None:
         unknown = [role for role in roles if role not in found]
+        taken = 0 if guess.is_open else 1  # What is only offered to the user is tried first.
+        choices = choices[:taken] + [choice for choice in choices[taken:][: _MOST_SHOWN**2] if works(choice)]
         guesses.append((guess, unknown, [{role: choice[role] for role in unknown} for choice in choices]))
         found.update(choices[0] if choices else {})
 
@@ -72,13 +70,24 @@ def find_roles(
         settle(guess, ["src", "dst"], [{"src": [src], "dst": [dst]} for src, dst in guess.options])
 
     if any(guess.is_open for guess, _, _ in guesses):
-        raise _question(table, found, guesses)
+        raise DataError(_question(table, guesses))
     for guess, _, choices in guesses:
         _tell(table, guess, choices)
     roles = Roles(found["src"][0], found["dst"][0], found.get("time", []))
     for index in features:
         if index in (roles.src, roles.dst) or features.count(index) > 1:
             raise UserError(f"--features: column {quoted(table.names[index])} of {table.label} is used twice")
+    if (
+        len(roles.time) == 1
+        and (clocks := calendar.spare_clocks(table, free()))
+        and calendar.is_bare_date(table, roles.time[0])
+    ):
+        is_guess = any("time" in unknown for _, unknown, _ in guesses)
+        (table.doubts if is_guess else table.notes)["clock"] = (
+            f"The times are whole days. If {shown(table, clocks[:1], quote=True)} holds their time of day, "
+            f"pass {shlex.join(as_flag(table, 'time', [*roles.time, clocks[0]]))}"
+            + (f"; {shlex.join(as_flag(table, 'time', roles.time))} confirms the days." if is_guess else ".")
+        )
     if len(roles.time) > 1:
         table.notes["clock"] = f"The time was put together from {shown(table, roles.time, quote=True)}."
     return roles
@@ -99,7 +108,9 @@ def _given(table: InputTable, options: ReadOptions, earlier: dict[str, Any]) -> 
     if len(set(used)) < len(used):
         raise UserError(f"--src, --dst and --time must be different columns of {table.label}")
     if len(time := found.get("time", [])) == 1:
-        whole = calendar.with_clock(table, time[0])
+        whole = calendar.with_usual_clock(table, time[0])
+        if not pattern_in(options.time_format or (earlier.get("time") or {}).get("format")):
+            whole = calendar.with_rest_of_bracket(table, whole)
         found["time"] = time if set(whole[1:]) & set(used) else whole
     return found
 
@@ -134,44 +145,44 @@ def drop_doubts(table: InputTable) -> None:
             table.notes[f"guess {topic}"] = f"{doubt.partition(', but ')[0]}; {flags} can name others."
 
 
-def _question(
-    table: InputTable, found: Choice, guesses: list[tuple[Guess, list[str], list[Choice]]]
-) -> OpenRoles:
-    """One message for all open roles."""
-    candidates: dict[str, list[str]] = {}
+def _question(table: InputTable, guesses: list[tuple[Guess, list[str], list[Choice]]]) -> str:
+    """One message for all open roles. It shows the columns, since only the user knows what they mean."""
+    candidates: dict[str, list[list[int]]] = {}
     for guess, roles, choices in guesses:
         for role in roles if guess.is_open else ():
-            own = (shlex.join(as_flag(table, role, choice[role])[1:]) for choice in choices)
-            candidates[role] = list(dict.fromkeys(own))
+            candidates[role] = [list(own) for own in dict.fromkeys(tuple(choice[role]) for choice in choices)]
     candidates = {role: own for role, own in candidates.items() if len(own) != 1} or candidates
     asked = [role for role in names.ROLES if role in candidates]
     what, flags = " and the ".join(_WHAT[role] for role in asked), ", ".join(f"--{role}" for role in asked)
     lines = [
-        f"{table.label}: cannot tell which columns hold the {what}; {columns.overview(table)}. Name them "
-        f"with {flags}, by name or by number from 1"
-        + ("" if len(table.names) > 2 else "; if the cells are split wrongly, pass --delimiter")
+        f"{table.label}: cannot tell which columns hold the {what}. Name them with {flags}, by name or by "
+        "number from 1"
+        + ("." if len(table.names) > 2 else "; if the cells are split wrongly, pass --delimiter.")
     ]
-    lines += [
-        f"  --{role} could be {' or '.join(candidates[role][:6])}" for role in asked if candidates[role]
-    ]
-    if any(not choices for _, _, choices in guesses):
-        return OpenRoles("\n".join(lines))
-    guessed = {role: found[role] for _, roles, _ in guesses for role in roles}
-    return OpenRoles("\n".join(lines), _flags(table, guessed), _first_rows(table, found))
+    likely = {index for role in asked for own in candidates[role][:6] for index in own}
+    lines += _described(
+        table, sorted(sorted(range(len(table.names)), key=lambda i: i not in likely)[:_MOST_SHOWN])
+    )
+    for role in asked:
+        if words := [shlex.join(as_flag(table, role, own)[1:]) for own in candidates[role][:6]]:
+            lines.append(f"--{role} could be {' or '.join(words)}")
+    if asked != ["time"]:
+        lines.append(
+            "Add --bipartite if sources and destinations are different things, such as users and items."
+        )
+    return "\n".join(lines)
 
 
-def _first_rows(table: InputTable, found: Choice) -> str:
-    heads = {"src": "source", "dst": "destination", "time": "time"}
-    cells = [
-        [
-            heads[role],
-            *(
-                quoted(" ".join(row))[1:-1]
-                for row in zip(*(table.sample[i][:3] for i in found[role]), strict=True)
-            ),
-        ]
-        for role in names.ROLES
-        if role in found
+def _described(table: InputTable, indices: Sequence[int]) -> list[str]:
+    """A line for each column, with how many distinct values its first rows have, and a few of them."""
+    count = len(table.sample[0]) if table.sample else 0
+    rows = [["column", f"distinct in {count:,} rows", "values"]]
+    for index in indices:
+        values = list(dict.fromkeys(filter(None, table.sample[index])))
+        name = f"{index + 1} {quoted(table.names[index])}" if table.has_header else str(index + 1)
+        rows.append([name, f"{len(values):,}", ", ".join(quoted(value, 26) for value in values[:3])])
+    widths = [max(len(row[place]) for row in rows) for place in range(2)]
+    lines = [
+        f"  {name:<{widths[0]}}  {number:>{widths[1]}}  {values}".rstrip() for name, number, values in rows
     ]
-    padded = [[cell.ljust(max(map(len, column))) for cell in column] for column in cells]
-    return "\n".join("  " + "  ".join(row).rstrip() for row in zip(*padded, strict=True))
+    return lines + [f"  and {len(table.names) - len(indices):,} more"] * (len(table.names) > len(indices))

@@ -26,10 +26,10 @@ class NoRows(DataError):
     """An input without a row, which among parts is no fault."""
 
 
-def quoted(value: object) -> str:
+def quoted(value: object, most: int = 60) -> str:
     """A value from the input, short and free of control characters, for a message."""
     text = str(value)
-    return repr(text if len(text) <= 60 else f"{text[:57]}...")
+    return repr(text if len(text) <= most else f"{text[: most - 3]}...")
 
 
 def listing(names: Sequence[str], most: int = 12) -> str:
@@ -43,6 +43,15 @@ def mask(values: pa.Array) -> np.ndarray:
 
 def matches(values: pa.Array, pattern: str) -> np.ndarray:
     return mask(pc.match_substring_regex(values, pattern))
+
+
+def is_list(kind: pa.DataType) -> bool:
+    return bool(pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind))
+
+
+def list_text(items: Sequence[str]) -> str:
+    """How a cell that is a list stands in a table's sample."""
+    return f"[{', '.join(items)}]"
 
 
 def spelling(name: object) -> str:
@@ -75,6 +84,13 @@ class Column:
     def where(self, keep: np.ndarray) -> "Column":
         lines = None if self.lines is None else self.lines.filter(keep)
         return replace(self, values=self.values.filter(keep), places=self.places[keep], lines=lines)
+
+    def items(self, lists: pa.Array, counts: np.ndarray | int) -> "Column":
+        """A cell for each item of the rows' lists, which have these lengths."""
+        values = lists.flatten()
+        if pa.types.is_string(values.type):
+            values = pc.utf8_trim_whitespace(values)
+        return Column(values, self.name, self.origin, self.places.repeat(counts))
 
     def cell(self, index: int) -> str:
         try:

@@ -4,6 +4,7 @@ A first pass (`Survey`) sees every time, and settles what no sample can: the ord
 unit, and how many decimals must be kept. `convert` then applies what it found.
 """
 
+import re
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -32,6 +33,7 @@ DIGITS = {"s": 0, "ms": 3, "us": 6, "ns": 9}
 UNIT_NAMES = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 #: Numbers are taken for Unix times if they fall between 1979 and 2103 in some unit. Band 2k+1 is unit k.
 _BANDS = np.array([bound * scale for scale in PER_SECOND.values() for bound in (3 * 10**8, 42 * 10**8)])
+_DIGITS_APART = re.compile(r"(\d{6}|\d{8}) (\d{4}|\d{6})")  #: A date and a time of day.
 _ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
 
@@ -163,6 +165,8 @@ class _DateSurvey:
         self.doubts: dict[tuple[str, str], str] = {}  # The first date on which two orders disagree.
         self.zoned: bool | None = None
         self.decimals = self.largest = 0
+        self.is_short = False  # Whether the dates are like 250303.
+        self.ranges: dict[str, tuple[int, int]] = {}  # The first and the last second under each order.
 
     def add(self, column: Column) -> None:
         readings = _date_readings(column, self.pattern)
@@ -172,6 +176,8 @@ class _DateSurvey:
             and matches(column.values[:1], r"^\d\d?(\. ?\d\d?\.|[- ]\pL)")[0]
         ):
             self.usual = self.usual or "dmy"  # 01.02.2024 and 01-Feb-24 are written in no other order.
+        if self.zoned is None and column.is_text:
+            self.is_short = bool(matches(column.values[:1], r"^\d{6}\D")[0])
         fitting = [order for order in self.orders if readings[order].valid.all()]
         if not fitting:
             self._refuse(column, readings)
@@ -183,7 +189,10 @@ class _DateSurvey:
                 ].valid
                 if differ.any():
                     self.doubts.setdefault((one, other), column.describe(int(differ.argmax())))
-            self.largest = max(self.largest, int(np.abs(readings[one].instants.whole).max()))
+            seconds = [int(end(readings[one].instants.whole)) for end in (np.min, np.max)]
+            seconds += self.ranges.get(one, ())
+            self.ranges[one] = min(seconds), max(seconds)
+            self.largest = max(self.largest, *map(abs, seconds))
         dates = readings[fitting[0]]
         self.decimals = max(self.decimals, _decimals(dates.instants))
         self.zoned = bool(dates.zoned[0]) if self.zoned is None else self.zoned
@@ -208,6 +217,10 @@ class _DateSurvey:
         (column.refuse if self.given else column.refuse_input)(~readings[best].valid, problem)
 
     def result(self) -> TimeReading:
+        if self.is_short and not self.usual and "ymd" in self.orders:
+            # Mostly the year comes first. If it does not, that reading puts the next day a year later.
+            spans = {order: self.ranges[order][1] - self.ranges[order][0] for order in self.orders}
+            self.usual = "ymd" if spans["ymd"] == min(spans.values()) else None
         order = self.usual if self.usual in self.orders else self.orders[0]
         rivals = [other for other in self.orders if (order, other) in self.doubts]
         if rivals and order != self.usual:
@@ -331,7 +344,9 @@ class Survey:
         found = self.found
         if found is None:
             top = column.values[:50].to_pylist() if column.is_text else []
-            numeric = sum(is_number(cell) and not is_date(cell) for cell in top)
+            numeric = sum(
+                is_number(cell) and not (is_date(cell) or _DIGITS_APART.fullmatch(cell)) for cell in top
+            )
             is_dated = _is_temporal(column) or 2 * numeric < len(top) or self.is_date_format
             found = self.dates if is_dated else self.numbers
         found.add(column)

@@ -1,6 +1,5 @@
 """Inputs whose columns have types: Parquet, Arrow in any form, frames and PyG's TemporalData."""
 
-import contextlib
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -10,15 +9,17 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
+from data_prep.arrays import offsets_of
+from data_prep.edgelist import sizes
 from data_prep.edgelist.files import File, naming_faults
-from data_prep.edgelist.table import SAMPLE_ROWS, Column, InputTable, NoRows, quoted
+from data_prep.edgelist.table import SAMPLE_ROWS, Column, InputTable, NoRows, is_list, list_text, quoted
 from tncn_dist.errors import DataError, UserError
 
 CHUNK_ROWS = 1 << 16
-
-
-def is_list(kind: pa.DataType) -> bool:
-    return bool(pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind))
+_TEXTS = (
+    *(pa.string(), pa.large_string(), pa.string_view()),
+    *(pa.binary(), pa.large_binary(), pa.binary_view(), pa.null()),
+)
 
 
 def as_lists(matrix: np.ndarray) -> pa.FixedSizeListArray:
@@ -28,14 +29,16 @@ def as_lists(matrix: np.ndarray) -> pa.FixedSizeListArray:
 def _plain(values: pa.Array) -> pa.Array:
     """One type for all kinds of text, and no dictionaries."""
     if pa.types.is_dictionary(values.type):
-        values = values.dictionary_decode()
+        values = _plain(values.dictionary).take(values.indices)
+    if is_list(values.type) and not pa.types.is_primitive(values.type.value_type):
+        offsets = offsets_of(pc.list_value_length(values).fill_null(0).to_numpy())
+        return pa.LargeListArray.from_arrays(offsets, _plain(values.flatten()), mask=values.is_null())
     if isinstance(values.type, pa.BaseExtensionType):  # Such as UUIDs.
         values = pa.array(
             [None if value is None else str(value) for value in values.to_pylist()], pa.string()
         )
     kind = values.type
-    texts = (pa.string(), pa.large_string(), pa.string_view(), pa.binary(), pa.large_binary(), pa.null())
-    if kind in texts or pa.types.is_decimal(kind) or pa.types.is_time(kind):
+    if kind in _TEXTS or pa.types.is_decimal(kind) or pa.types.is_time(kind):
         values = values.cast(pa.string())
         values.validate(full=True)
         return pc.utf8_trim_whitespace(values)
@@ -44,15 +47,30 @@ def _plain(values: pa.Array) -> pa.Array:
 
 def _as_text(values: pa.Array) -> list[str]:
     try:
-        return _plain(values).cast(pa.string()).fill_null("").to_pylist()
+        values = _plain(values)
+        if not is_list(values.type):
+            return values.cast(pa.string()).fill_null("").to_pylist()
+        if pa.types.is_floating(values.type.value_type):  # Its first items tell enough of a long vector.
+            values = pc.list_slice(values, 0, 2, return_fixed_size_list=False)
+        lists = values.cast(pa.large_list(pa.string())).to_pylist()
+        return ["" if items is None else list_text([item or "" for item in items]) for items in lists]
     except (pa.ArrowException, ValueError):
         return [""] * len(values)
+
+
+def _flat(rows: pa.Table | pa.RecordBatch) -> pa.Table:
+    """The field `id` of a struct `user` becomes the column `user.id`."""
+    table = pa.Table.from_batches([rows]) if isinstance(rows, pa.RecordBatch) else rows
+    while any(pa.types.is_struct(kind) for kind in table.schema.types):
+        table = table.flatten()
+    return table
 
 
 class _TypedTable(InputTable):
     def _describe(self, names: list[str], top: Sequence[pa.Array]) -> None:
         self.names = names
-        self.sample = [_as_text(values) for values in top]
+        rows = sizes.fitting_rows(np.sum([sizes.cell_bytes(values) for values in top], axis=0))
+        self.sample = [_as_text(values[:rows]) for values in top]
         self.lists = {index for index, values in enumerate(top) if is_list(values.type)}
 
     def _columns(self, indices: Sequence[int], arrays: Sequence[pa.Array], start: int) -> list[Column]:
@@ -76,45 +94,71 @@ class _BatchedTable(_TypedTable):
         """All rows, in at least the named columns."""
 
     def _describe_top(self, schema: pa.Schema, top: pa.RecordBatch | pa.Table | None) -> None:
-        self.check_width(len(schema))
-        empty = [pa.nulls(0, field.type) for field in schema]
-        arrays = [
-            pa.chunked_array([cells]) if isinstance(cells, pa.Array) else cells
-            for cells in (empty if top is None else top.columns)
-        ]
-        self._describe(schema.names, [cells.combine_chunks() for cells in arrays])
+        self._roots = schema.names
+        flat = _flat(pa.Table.from_batches([], schema) if top is None else top)
+        self.check_width(flat.num_columns)
+        self._describe(flat.column_names, [cells.combine_chunks() for cells in flat.columns])
 
     def chunks(self, indices: Sequence[int]) -> Iterator[list[Column]]:
         wanted = [self.names[index] for index in indices]
         for name in wanted:
             if self.names.count(name) > 1:
                 raise DataError(f"{self.label} has several columns named {quoted(name)}: rename them")
-        start = 0
-        for whole in self._batches(sorted(set(wanted))):
+        roots = {
+            root for root in self._roots for name in wanted if name == root or name.startswith(f"{root}.")
+        }
+        start = unpacked = 0
+        for whole in map(_flat, self._batches(sorted(roots))):
             for offset in range(0, whole.num_rows, CHUNK_ROWS):
-                batch = whole.slice(offset, CHUNK_ROWS)
-                yield self._columns(indices, [batch[name] for name in wanted], start + offset)
-            start += whole.num_rows
+                arrays = [whole[name].chunk(0).slice(offset, CHUNK_ROWS) for name in wanted]
+                row_bytes = np.sum([sizes.cell_bytes(values) for values in arrays], axis=0)
+                unpacked += int((row_bytes - sizes.FREE_ROW_BYTES).clip(min=0).sum())
+                if self.file:
+                    self.file.check_unpacked(unpacked)
+                while len(row_bytes):
+                    rows = min(sizes.fitting_rows(row_bytes), len(row_bytes))
+                    yield self._columns(indices, [values[:rows] for values in arrays], start)
+                    arrays, row_bytes = [values[rows:] for values in arrays], row_bytes[rows:]
+                    start += rows
 
 
 class ParquetTable(_BatchedTable):
     def __init__(self, file: File, rows: int) -> None:
         super().__init__(file.label, "parquet")
         self._file = file
-        with self._opened() as parquet:
-            self.check_width(len(parquet.schema_arrow))
-            self._describe_top(
-                parquet.schema_arrow, next(parquet.iter_batches(rows, use_threads=False), None)
-            )
+        with file.naming_faults(), file.open_for_seeking() as raw:
+            schema = pq.ParquetFile(raw).schema_arrow
+            self.check_width(len(schema))
+            self._describe_top(schema, next(_joined(self._read(raw, schema.names, rows), rows), None))
 
-    @contextlib.contextmanager
-    def _opened(self) -> Iterator[pq.ParquetFile]:
-        with self._file.naming_faults(), self._file.open_for_seeking() as raw:
-            yield pq.ParquetFile(raw, buffer_size=1 << 16, pre_buffer=False, page_checksum_verification=True)
+    @staticmethod
+    def _read(raw: pa.NativeFile, names: list[str], most_rows: int) -> Iterator[pa.RecordBatch]:
+        options = {"buffer_size": 1 << 16, "pre_buffer": False, "page_checksum_verification": True}
+        parquet = pq.ParquetFile(raw, **options)
+        leaves = [leaf.path for leaf in parquet.schema if leaf.physical_type == "BYTE_ARRAY"]
+        coded = pq.ParquetFile(raw, metadata=parquet.metadata, read_dictionary=leaves, **options)
+        for group in range(parquet.num_row_groups):
+            if parquet.metadata.row_group(group).num_rows:
+                rows = min(sizes.parquet_rows(parquet, coded, group, names), most_rows)
+                yield from parquet.iter_batches(rows, [group], names, use_threads=False)
 
     def _batches(self, names: list[str]) -> Iterator[pa.RecordBatch]:
-        with self._opened() as parquet:
-            yield from parquet.iter_batches(CHUNK_ROWS, columns=names, use_threads=False)
+        with self._file.naming_faults(), self._file.open_for_seeking() as raw:
+            yield from _joined(self._read(raw, names, CHUNK_ROWS), CHUNK_ROWS // 2)
+
+
+def _joined(batches: Iterator[pa.RecordBatch], rows: int) -> Iterator[pa.RecordBatch]:
+    """Small batches put together, until they have that many rows or fill a chunk."""
+    held: list[pa.RecordBatch] = []
+    count = size = 0
+    for batch in batches:
+        held.append(batch)
+        count, size = count + batch.num_rows, size + batch.get_total_buffer_size()
+        if count >= rows or size >= sizes.CHUNK_BYTES:
+            yield from pa.Table.from_batches(held).combine_chunks().to_batches()
+            held, count, size = [], 0, 0
+    if held:
+        yield from pa.Table.from_batches(held).combine_chunks().to_batches()
 
 
 class ArrowFileTable(_BatchedTable):
@@ -167,6 +211,7 @@ class MemoryTable(_TypedTable):
         ):
             source = source if isinstance(source, pa.Table | pa.RecordBatch) else pa.table(source)  # Polars.
         if isinstance(source, pa.Table | pa.RecordBatch):
+            source = _flat(source)
             label, names, self._data = "the table", source.schema.names, source.columns
         elif hasattr(source, "iloc") and hasattr(source, "columns"):
             if any(name is not None and name not in source.columns for name in source.index.names):

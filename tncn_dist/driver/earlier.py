@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 import torch
 
-from data_prep.edgelist.ids import are_whole_numbers, normal_id
+from data_prep.edgelist.ids import are_whole_numbers, normal_id, with_plain_spaces
 from data_prep.edgelist.model_times import format_time
 from tncn_dist.data.events import Scales
 from tncn_dist.data.manifest import MANIFEST, Manifest
@@ -149,4 +149,7 @@ def _positions(ids: pa.ChunkedArray, known: pa.ChunkedArray) -> np.ndarray:
     has_marks = any(pc.any(pc.match_substring_regex(column, "[.,]")).as_py() for column in both)
     if has_marks and are_whole_numbers(both[1].to_pylist()):
         both = [pa.array([normal_id(x, whole=True) for x in some.to_pylist()], pa.string()) for some in both]
-    return np.asarray(pc.index_in(*both).fill_null(-1).to_numpy(), np.int64)
+    found = pc.index_in(*both)
+    if found.null_count:  # shards of early releases kept no-break spaces
+        found = pc.coalesce(found, pc.index_in(*map(with_plain_spaces, both)))
+    return np.asarray(found.fill_null(-1).to_numpy(), np.int64)

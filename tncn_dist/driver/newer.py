@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from data_prep.edgelist import model_input
+from data_prep.edgelist.ids import with_plain_spaces
 from data_prep.edgelist.options import read_options
 from data_prep.raw import RawStream
 from data_prep.shards.pipeline import write_shards
@@ -90,7 +91,8 @@ def write_with_events(
     for role in ("src", "dst"):
         found = earlier.find(table[role], role)
         as_stored = earlier.nodes["id"].take(pa.array(found, mask=found < 0)).cast(pa.string())
-        columns[role], knows_any = pc.coalesce(as_stored, table[role]), knows_any or bool((found >= 0).any())
+        columns[role] = pc.coalesce(as_stored, with_plain_spaces(table[role].combine_chunks()))
+        knows_any = knows_any or bool((found >= 0).any())
     if not knows_any:
         raise UserError(
             f"{earlier.folder} was trained on other data: it knows none of the ids of the newer events, such "

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from data_prep.edgelist.ids import are_whole_numbers, normal_id
+from data_prep.edgelist.ids import are_whole_numbers, normal_id, plain_spaces
 from tncn_dist.errors import UserError
 
 SOURCE, DESTINATION = "source", "destination"
@@ -50,8 +50,12 @@ class NodeIds:
     def as_stored(self, names: Sequence[str], role: str) -> list[str]:
         """Each id as the model spells it, or will once it is added."""
         known = self._numbers[role]
-        if all(name in known for name in names) or (floats := self._stored_as_floats(role)) is None:
+        if all(name in known for name in names):
             return list(names)
+        # Shards of early releases kept no-break spaces, so the id as it was given comes first.
+        names = [name if name in known else plain_spaces(name) for name in names]
+        if (floats := self._stored_as_floats(role)) is None:
+            return names
         plain = (name if name in known else normal_id(name, whole=True) for name in names)
         return [name if name in known else floats.get(name, name) for name in plain]
 

@@ -161,19 +161,34 @@ def test_no_stream_is_misread_in_silence(write):
     assert counts["right"] > counts["refused"]
 
 
-def test_one_message_asks_for_all_and_its_command_works(write, capsys, tmp_path):
+def test_one_message_shows_the_columns_and_every_candidate_works(write, capsys, tmp_path):
     rows = lookalikes.events(random.Random(0), "one", 60)
-    text = "it's,$(an),eins,zwei,w\n" + "".join(f"{u},{v},{t % 977},{t % 7919},1.5\n" for u, v, t in rows)
-    path = write(text, "my edges.csv")
-    assert (
-        main(["--input", str(path), "--out", str(tmp_path / "out"), "--features", "w", "--no-bipartite"]) == 2
-    )
+    lines = (f"{u},{v},{t % 977},{t % 7919},10.0.{u}.1,1.5\n" for u, v, t in rows)
+    given = [
+        "--input",
+        str(write("it's,$(an),eins,zwei,drei,w\n" + "".join(lines))),
+        "--out",
+        str(tmp_path / "out"),
+    ]
+    assert main([*given, "--features", "w"]) == 2
     message = capsys.readouterr().err
-    assert "--src, --dst, --time" in message
-    assert [str(rows[0][0]), str(rows[0][1])] in [line.split()[:2] for line in message.splitlines()]
-    command = shlex.split(message.splitlines()[-1])
-    assert command[:2] == ["tncn", "prepare"] and "--no-bipartite" in command and main(command[2:]) == 0
-    assert Shards(tmp_path / "out").manifest.edge_dim == 1
+    assert "--src, --dst, --time" in message and "tncn prepare" not in message
+    sources = list(dict.fromkeys(u for u, _, _ in rows))
+    expected = ["1", '"it\'s"', str(len(sources)), *(f"'{u}'," for u in sources[:2]), f"'{sources[2]}'"]
+    assert expected in [line.split() for line in message.splitlines()]
+    offered = shlex.split(next(line for line in message.splitlines() if line.startswith("--time could")))[
+        3::2
+    ]
+    assert sorted(offered) == ["1", "2", "eins", "zwei"]  # The addresses look like numbers, and are none.
+    for time in offered:
+        nodes = [column for column in ("1", "2", "5") if column != time]
+        assert main([*given, "--overwrite", "--time", time, "--src", nodes[0], "--dst", nodes[1]]) == 0
+
+
+def test_skipping_is_not_advised_where_it_would_be_refused(read):
+    with pytest.raises(UserError, match="line 2") as caught:
+        read("src,dst,time\n" + "a,b,soon\n" * 20)
+    assert "--skip-bad-rows" not in str(caught.value)
 
 
 @pytest.mark.parametrize(

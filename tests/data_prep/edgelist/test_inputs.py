@@ -3,10 +3,13 @@
 import datetime as dt
 from pathlib import Path
 
+import pyarrow as pa
 import pytest
 
 import tncn_dist
+from data_prep.edgelist.model_times import format_time
 from data_prep.prepare import prepare
+from data_prep.summary import summarise
 from tncn_dist.errors import DataError
 
 pytestmark = pytest.mark.filterwarnings("ignore::tncn_dist.errors.InputWarning")
@@ -41,6 +44,78 @@ def test_files_that_need_no_word(prepared, name, options, expected):
     manifest = prepared(name, **options)
     assert {key: getattr(manifest, key) for key in expected} == expected
     assert not manifest.summary["warnings"]
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "events", "nodes", "columns", "start"),
+    [
+        ("several-recipients.csv", {}, 201, 15, "From|To|Date", None),
+        ("named-like-documents", {}, 180, 12, "src|dst|time", None),
+        (
+            "date-and-clock-unjoined.csv",
+            {},
+            200,
+            14,
+            "source|destination|date_of_sailing + dep_time",
+            "07:49:00",
+        ),
+        ("fecha-hora.csv", {}, 200, 16, "origen|destino|fecha_salida + hora_salida", "06:36:35"),
+        ("no-break-space.csv", {}, 100, 12, "src|dst|time", None),
+        ("quadruples.txt", {}, 600, 60, "column 1|column 3|column 4", None),
+        ("quadruples-few-steps.txt", {}, 600, 294, "column 1|column 3|column 4", None),
+        ("nested-ids.jsonl", {}, 150, 50, "user.id|item.id|time", None),
+        ("header-missed.csv", {}, 200, 44, "Ticket|Stage|Finish Timestamp", None),
+        ("web-server.log", {}, 150, 45, "column 1|column 6|column 4 + column 5", "07:42:17"),
+        (
+            "six-digit-date-and-clock.csv",
+            {"time": ["Date", "Time"]},
+            200,
+            35,
+            "source|target|Date + Time",
+            "06:49:24",
+        ),
+        ("six-digit-date-and-clock.csv", {}, 200, 35, "source|target|Date + Time", "06:49:24"),
+        ("categorical-ids.arrow", {}, 100, 20, "src|dst|time", None),
+    ],
+)
+def test_events_nodes_and_columns(prepared, name, options, events, nodes, columns, start):
+    manifest = prepared(name, **options)
+    found = manifest.num_events, manifest.num_nodes, "|".join(manifest.source["columns"].values())
+    assert found == (events, nodes, columns)
+    assert start is None or format_time(manifest.first_time, manifest) == f"2025-03-03 {start} UTC"
+
+
+def test_a_member_twice_is_refused(prepared):
+    with pytest.raises(DataError, match=r"events\.csv is in the archive 2 times"):
+        prepared("member-twice.zip")
+
+
+def test_columns_that_only_the_user_can_tell_are_shown(prepared):
+    with pytest.raises(
+        DataError, match=r"(?s)--src, --dst.*'ID do cliente' +40  '1', '15', '7'.*--bipartite"
+    ):
+        prepared("portuguese-sales.csv")
+    manifest = prepared("portuguese-sales.csv", src="ID do cliente", dst="ID do produto", bipartite=True)
+    assert (manifest.num_events, manifest.num_nodes, manifest.num_sources) == (300, 65, 40)
+
+
+def test_dates_before_1970_are_shown_as_dates(prepared):
+    assert "time range     1961-05-01 01:53 to 1961-05-07 01:18 UTC" in summarise(
+        prepared("before-1970.csv"), ""
+    )
+
+
+@pytest.mark.parametrize("kept_apart", [False, True])
+def test_a_no_break_space_finds_the_node_that_the_shards_have(tmp_path, monkeypatch, kept_apart):
+    with monkeypatch.context() as patch:
+        if kept_apart:  # As the first releases stored them.
+            patch.setattr("data_prep.edgelist.ids.plain_spaces", lambda text: text)
+        shards = tncn_dist.prepare(INPUTS / "no-break-space.csv", tmp_path / "shards")
+    run = tncn_dist.train(shards, tmp_path / "run", settings={"model.name": "recency"}, quiet=True)["run"]
+    model = tncn_dist.load(run)
+    model.observe(pa.table({"src": ["Depot\u00a01"], "dst": ["Depot 0"], "time": ["2026-01-01"]}))
+    pasted, typed = model.score(["Depot\u00a01", "Depot 1"], "Depot 0")
+    assert pasted > typed if kept_apart else pasted == typed
 
 
 def test_a_year_a_month_and_a_day_are_one_time(prepared):

@@ -5,6 +5,7 @@ from decimal import Decimal
 
 import pandas as pd
 import pyarrow as pa
+import pyarrow.feather
 import pyarrow.parquet as pq
 import pytest
 
@@ -72,7 +73,8 @@ def test_temporal_data(read):
         ({"src": [1, None]}, "row 2: an empty cell"),
         ({"src": [1, 2.5]}, "row 2: .* whole number"),
         ({"src": [1, 2.0**60]}, "row 2: .* whole number"),
-        ({"src": [[1], [2]]}, "text or an integer"),
+        ({"src": [True, False]}, "text or an integer"),
+        ({"src": [[1], []]}, "row 2: .* without a node id"),
         ({"t": [1, float("nan")]}, "row 2"),
         ({"t": pa.array([1, 2**63], pa.uint64())}, "row 2"),
         ({"t": [True, False]}, "not a time"),
@@ -89,3 +91,63 @@ def test_other_inputs_are_refused(read):
         read(b"PAR1" + bytes(50))
     with pytest.raises(UserError, match="from a list"):
         read([(1, 2, 3)])
+
+
+def test_structs_are_columns(read, tmp_path):
+    table = pa.table(
+        {"user": [{"id": 1, "at": {"city": "x"}}, {"id": 2, "at": None}], "item": [5, 6], "t": [1, 2]}
+    )
+    pq.write_table(table, tmp_path / "a")
+    assert read(table).rows == read(tmp_path / "a").rows == [("1", "5", 1), ("2", "6", 2)]
+
+
+def repeated(cell, rows, nested=False):
+    cells = pa.DictionaryArray.from_arrays(pa.array([0] * rows, pa.int32()), [cell])
+    cells = pa.ListArray.from_arrays(list(range(rows + 1)), cells) if nested else cells
+    return pa.table({"src": ["a"] * rows, "dst": cells, "time": range(rows)})
+
+
+@pytest.mark.parametrize("form", ["parquet", "parquet without its schema", "parquet lists", "arrow", "views"])
+def test_a_long_cell_that_a_small_file_repeats_is_refused_before_it_is_unpacked(read, tmp_path, form):
+    table = repeated("x" * 2**20, 6000, nested="lists" in form)
+    if form == "views":
+        views = pa.array(["x" * 2**20], pa.string_view())
+        table = table.set_column(
+            1,
+            "dst",
+            pa.Array.from_buffers(
+                views.type,
+                6000,
+                [None, pa.py_buffer(views.buffers()[1].to_pybytes()[:16] * 6000), views.buffers()[2]],
+            ),
+        )
+    if "parquet" in form:
+        pq.write_table(table, tmp_path / "a", compression="zstd", store_schema="without" not in form)
+    else:
+        pyarrow.feather.write_feather(table, tmp_path / "a", compression="zstd")
+    usual = pa.default_memory_pool()
+    pa.set_memory_pool(counted := pa.proxy_memory_pool(usual))
+    POOLS.append(counted)
+    try:
+        with pytest.raises(DataError, match="unpacks to over"):
+            read(tmp_path / "a")
+    finally:
+        pa.set_memory_pool(usual)
+    assert 2**20 < counted.max_memory() < 2**29
+
+
+POOLS = []  # A pool must outlive what it has allocated.
+
+
+def test_chunks_of_any_size_give_the_same_rows(read, tmp_path, monkeypatch):
+    monkeypatch.setattr("data_prep.edgelist.sizes.CHUNK_BYTES", 100)
+    table = pa.table(
+        {"src": [f"a{i}" for i in range(50)], "dst": ["b" * (i + 1) for i in range(50)], "time": range(50)}
+    )
+    pq.write_table(table, tmp_path / "a", row_group_size=7)
+    pq.write_table(table, tmp_path / "b", use_dictionary=False, column_encoding={"dst": "DELTA_BYTE_ARRAY"})
+    assert (
+        read(tmp_path / "a").rows
+        == read(tmp_path / "b").rows
+        == [tuple(row.values()) for row in table.to_pylist()]
+    )
