@@ -5,12 +5,15 @@ millions of entries. This module interprets the opcodes itself. It knows dicts, 
 the calls by which NumPy 1 and 2 write numeric scalars and vectors; it imports and calls nothing.
 
 Most entries differ from an earlier one only in the bytes of their numbers. So an interpreted entry becomes
-a template, and the entries that match a template are decoded in bulk, as records.
+a template, and the entries that match a template are decoded in bulk, as records. Only where the nodes are a
+list of Python's integers does `pickle` decode them, from bytes that were matched as such integers alone.
 """
 
 import array
 import contextlib
+import itertools
 import mmap
+import pickle
 import pickletools
 import re
 from dataclasses import dataclass, field
@@ -36,7 +39,9 @@ _ADMITTED = {
     *((f"numpy.{core}.numeric", "_frombuffer") for core in ("core", "_core")),
 }
 _NUMERIC_TYPE = re.compile(r"[iu][1248]|f[48]")
-_LITERALS = {"BININT", "BININT1", "BININT2", "LONG1", "BINFLOAT", "SHORT_BINUNICODE", "BINUNICODE"}
+_PLAIN_NUMBERS = {"BININT1": "u1", "BININT2": "<u2", "BININT": "<i4", "BINFLOAT": ">f8", "LONG1": "u1"}
+_TEXTS = {"SHORT_BINUNICODE", "BINUNICODE"}
+_INTEGERS = rb"\((?:M..|J....|K.){0,999}+e"  #: A mark, integers, and their appending to a list.
 _BYTES = {"SHORT_BINBYTES", "BINBYTES", "BINBYTES8", "BYTEARRAY8"}
 _CONSTANTS = {"NONE": None, "NEWTRUE": True, "NEWFALSE": False, "EMPTY_TUPLE": ()}
 _TUPLES = {"TUPLE1": 1, "TUPLE2": 2, "TUPLE3": 3}
@@ -96,11 +101,23 @@ class _Numbers:
     is_vector: bool = True
 
 
+class _Int(int):
+    """One of Python's own numbers, which knows where it lies in the file."""
+
+    place: _Numbers
+
+
+class _Float(float):
+    place: _Numbers
+
+
 @dataclass
 class _Template:
     pattern: bytes
     record: np.dtype  #: Fields f0 to f2 are the key, and f3 the vector.
     stores: int  #: Memo slots that one entry takes.
+    #: Where the nodes are a list, which follows the record: the opcodes of the matched entries' lists.
+    lists: bytearray | None = None
     matched: bytearray = field(default_factory=bytearray)
 
 
@@ -119,23 +136,34 @@ class _Reader:
 
     def read(self) -> NegativeLists:
         self._data.seek(0)
-        start, stored, repeatable = 0, 0, False
+        start, stored, repeatable, before = 0, 0, False, ""
+        slots: list[range] = []  # Protocol 3 writes out the number of each memo slot.
+        marks: list[int] = []
         for opcode, argument, position in pickletools.genops(self._data):  # type: ignore[arg-type]
             assert position is not None
             if self._below_marks == [[_ROOT]] and opcode.name not in _STORES:
-                if len(self._stack) == 2 and _is_whole_vector(self._stack[1]):
+                value = self._stack[1] if len(self._stack) == 2 else None
+                # `pickle` appends a thousand items at a time.
+                is_list = before == "APPENDS" and isinstance(value, list) and len(value) < 1000
+                if is_list or _is_whole_vector(value):
                     self._add_entries(self._stack)
                     if repeatable:
-                        self._learn(range(start, position), self._stored - stored)
+                        self._learn(
+                            range(start, marks[-1] if is_list else position), self._stored - stored, slots
+                        )
                     self._stack.clear()
                 if not self._stack:
                     if (end := self._skip_matches(position)) > position:
                         self._data.seek(end)
                         continue
-                    start, stored, repeatable = position, self._stored, True
-            if opcode.name in ("FRAME", "STACK_GLOBAL", "GLOBAL", "BINPUT", "LONG_BINPUT", "SETITEMS"):
+                    start, stored, repeatable, slots, marks = position, self._stored, True, [], []
+            if opcode.name in ("FRAME", "STACK_GLOBAL", "GLOBAL", "SETITEMS"):
                 repeatable = False
-            self._execute(opcode.name, argument)
+            elif opcode.name in ("BINPUT", "LONG_BINPUT") and repeatable:
+                slots.append(range(position + 1, self._data.tell()))
+            elif opcode.name == "MARK" and repeatable:
+                marks.append(position)
+            self._execute(before := opcode.name, argument, position)
         if self._stack != [_ROOT] or self._below_marks:
             raise ValueError("it holds no dict")
         self._flush(len(self._data))
@@ -145,7 +173,7 @@ class _Reader:
 
     # Interpreting opcodes.
 
-    def _execute(self, name: str, argument: Any) -> None:
+    def _execute(self, name: str, argument: Any, position: int) -> None:
         stack = self._stack
         if name in _STORES:
             self._memo[self._stored if name == "MEMOIZE" else argument] = stack[-1]
@@ -161,7 +189,12 @@ class _Reader:
         elif name == "REDUCE":
             arguments = stack.pop()
             stack.append(_call(stack.pop(), arguments))
-        elif name in _LITERALS:
+        elif name in _PLAIN_NUMBERS:
+            number = (_Float if name == "BINFLOAT" else _Int)(argument)
+            span = range(position + 1 + (name == "LONG1"), self._data.tell())
+            number.place = _Numbers(np.dtype(_PLAIN_NUMBERS[name]), span, is_vector=False)
+            stack.append(number if name != "LONG1" or 1 < len(span) <= 8 else argument)
+        elif name in _TEXTS:
             stack.append(argument)
         elif name in _CONSTANTS:
             stack.append(_CONSTANTS[name])
@@ -219,35 +252,37 @@ class _Reader:
             number = self._numbers(number).item()
         if not isinstance(number, int | float):
             raise ValueError("a node or a time is not a number")
-        return number
+        return number + 0  # Of the plain type.
 
     def _numbers(self, numbers: _Numbers) -> np.ndarray:
         return np.frombuffer(self._data[numbers.span.start : numbers.span.stop], numbers.dtype)
 
-    def _append(self, keys: list[np.ndarray], nodes: np.ndarray) -> None:
-        """Three key columns [n], and nodes [n, length]."""
+    def _append(self, keys: list[np.ndarray], nodes: np.ndarray, lengths: np.ndarray | None = None) -> None:
+        """Three key columns [n], and nodes [n, length], or all in a row if they have these `lengths`."""
+        lengths = np.full(len(nodes), nodes.shape[1], np.int64) if lengths is None else lengths
         self._keys.frombytes(np.column_stack([_whole(column, np.int64) for column in keys]).tobytes())
-        self._lengths.frombytes(np.full(len(nodes), nodes.shape[1], np.int64).tobytes())
+        self._lengths.frombytes(lengths.tobytes())
         self._values.frombytes(_whole(nodes, np.int32).tobytes())
 
     # Matching entries against templates.
 
-    def _learn(self, span: range, stores: int) -> None:
+    def _learn(self, span: range, stores: int, slots: list[range]) -> None:
         """Make a template of the entry on the stack, if all its numbers lie within its own bytes."""
-        if len(self._templates) >= self._max_templates:
-            return
         key, vector = self._stack
-        # All empty vectors may share one empty `bytes` that lies elsewhere.
-        holes: list[Any] = [
-            *key,
-            vector if vector.span else _Numbers(vector.dtype, range(span.stop, span.stop)),
-        ]
+        is_list = isinstance(vector, list)
+        if len(self._templates) >= self._max_templates or (is_list and {*map(type, vector)} != {_Int}):
+            return
+        if is_list or not vector.span:  # All empty vectors may share one empty `bytes` that lies elsewhere.
+            vector = _Numbers(np.dtype("u1"), range(span.stop, span.stop))
+        holes: list[Any] = [*(getattr(number, "place", number) for number in key), vector]
+        if not all(isinstance(hole, _Numbers) for hole in holes):
+            return
         pattern, position = b"", span.start
-        for hole in holes:
-            if not isinstance(hole, _Numbers) or hole.span.start < position:
+        for hole in sorted([*(hole.span for hole in holes), *slots], key=lambda hole: hole.start):
+            if hole.start < position or hole.stop > span.stop:
                 return
-            pattern += re.escape(self._data[position : hole.span.start]) + b".{%d}" % len(hole.span)
-            position = hole.span.stop
+            pattern += re.escape(self._data[position : hole.start]) + b".{%d}" % len(hole)
+            position = hole.stop
         pattern += re.escape(self._data[position : span.stop])
         layout: Any = {
             "names": ["f0", "f1", "f2", "f3"],
@@ -255,16 +290,23 @@ class _Reader:
             "offsets": [hole.span.start - span.start for hole in holes],
             "itemsize": len(span),
         }
-        self._templates.append(_Template(pattern, np.dtype(layout), stores))
-        runs = [b"((?:%s){1,256})" % template.pattern for template in self._templates]
+        pattern = pattern + _INTEGERS if is_list else b"(?:%s){1,256}+" % pattern
+        if any(template.pattern == pattern for template in self._templates):
+            return
+        self._templates.append(_Template(pattern, np.dtype(layout), stores, bytearray() if is_list else None))
+        runs = [b"(%s)" % template.pattern for template in self._templates]
         self._matcher = re.compile(b"|".join(runs), re.DOTALL)
 
     def _skip_matches(self, position: int) -> int:
         """Set aside the entries from `position` on that match a template, and return where they end."""
         while self._matcher and (match := self._matcher.match(self._data, position)):
             template = self._templates[(match.lastindex or 0) - 1]
-            template.matched += match.group()
-            self._stored += template.stores * ((match.end() - position) // template.record.itemsize)
+            found, size = match.group(), template.record.itemsize
+            if template.lists is not None:
+                template.lists += pickle.EMPTY_LIST + found[size:]
+                found = found[:size]
+            template.matched += found
+            self._stored += template.stores * (len(found) // size)
             position = match.end()
         if position - self._flushed_at > FLUSH_BYTES:
             self._flush(position)
@@ -274,11 +316,27 @@ class _Reader:
         for template in self._templates:
             if template.matched:
                 records = np.frombuffer(template.matched, template.record)
-                self._append([records[name] for name in ("f0", "f1", "f2")], records["f3"])
+                keys = [_one_number(records[name]) for name in ("f0", "f1", "f2")]
+                if template.lists is None:
+                    self._append(keys, records["f3"])
+                else:
+                    lists = pickle.loads(pickle.MARK + template.lists + pickle.LIST + pickle.STOP)
+                    nodes = np.fromiter(itertools.chain.from_iterable(lists), np.int32)
+                    self._append(keys, nodes, np.fromiter(map(len, lists), np.int64))
+                    template.lists = bytearray()
                 template.matched = bytearray()
         self._flushed_at = position
         if hasattr(mmap, "MADV_DONTNEED"):  # Pages that were read would count as this process's memory.
             self._data.madvise(mmap.MADV_DONTNEED)
+
+
+def _one_number(field: np.ndarray) -> np.ndarray:
+    """[n, 1] as it is. Several bytes are one of Python's long integers: little-endian, and signed."""
+    if field.shape[1] == 1:
+        return field
+    padded = np.zeros((len(field), 8), np.uint8)
+    padded[:, 8 - field.shape[1] :] = field
+    return padded.view("<i8") >> 8 * (8 - field.shape[1])
 
 
 def _is_whole_vector(value: Any) -> bool:

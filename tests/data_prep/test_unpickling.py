@@ -64,23 +64,30 @@ def test_entries_equal_those_of_pickle(read, monkeypatch, protocol, number):
     assert read(content) == read(as_numpy_1(content)) == plain(negatives)
 
 
-@pytest.mark.parametrize("protocol", [4, 5])
-def test_few_entries_are_interpreted(read, monkeypatch, protocol):
+@pytest.mark.parametrize("protocol", [3, 4, 5])
+@pytest.mark.parametrize("form", ["numpy", "int", "float", "milliseconds", "lists"])
+def test_few_entries_are_interpreted(read, monkeypatch, protocol, form):
+    negatives = sample(3000, {"numpy": np.int64, "float": float}.get(form, int))
+    if form == "milliseconds":
+        negatives = {(u, v, (-1) ** u * 1000 * t): nodes for (u, v, t), nodes in negatives.items()}
+    if form == "lists":
+        negatives = {key: [7, 300, *nodes] for key, nodes in plain(negatives).items()}
     interpreted, add = [], unpickling._Reader._add_entries
     monkeypatch.setattr(
         unpickling._Reader,
         "_add_entries",
         lambda self, items: (interpreted.extend(items[::2]), add(self, items)),
     )
-    assert len(read(pickle.dumps(sample(3000), protocol))) == 3000
-    assert len(interpreted) < 60
+    assert read(pickle.dumps(negatives, protocol)) == plain(negatives)
+    assert len(interpreted) < (60 if form == "numpy" and protocol > 3 else 120)
 
 
 def test_unusual_but_harmless_dicts(read):
     shared = sample(60)
     shared[1, 2, 3] = list(shared.values())[28]  # Refers back into an entry that a template matches.
     others = {(1, 2, 2**40): [4, np.int64(5)], (1, 2, 4): [6.0], (1, 2, 5): np.array([7], ">i4")}
-    for negatives in ({}, sample(1), shared, others):
+    lists = {(1, 2, t): list(range(length)) for t, length in enumerate([2, 3, 4, 1000, 1001, 2500, 1, 0, 5])}
+    for negatives in ({}, sample(1), shared, others, lists):
         assert read(pickle.dumps(negatives, 5)) == plain(negatives)
 
 
@@ -117,9 +124,9 @@ def test_other_content_is_refused(read, content, message):
         read(pickle.dumps(content))
 
 
-@pytest.mark.parametrize("protocol", [4, 5])
-def test_damage_gives_a_named_error_or_entries(read, protocol):
-    rng, content = np.random.default_rng(protocol), pickle.dumps(sample(8), protocol)
+@pytest.mark.parametrize(("protocol", "number"), [(3, int), (4, np.int64), (5, np.int64)])
+def test_damage_gives_a_named_error_or_entries(read, protocol, number):
+    rng, content = np.random.default_rng(protocol), pickle.dumps(sample(8, number), protocol)
     for end in range(0, len(content), 37):
         with pytest.raises(DataError):
             read(content[:end])
