@@ -61,7 +61,7 @@ def evaluate(run: PathLike, request: Request, resources: Resources, display: Dis
             figures = dict(launch.launch(loop.evaluate, job, resources, display.show, scratch))
         if job.replay is not None:
             figures["scored"] = _scored(job, figures)
-        if is_resplit:  # shards cannot have a test alone, so its events were their validation split
+        if is_resplit:  # its events were the validation split of the rewritten shards
             by_split = [
                 figures,
                 figures["scored"],
@@ -132,7 +132,7 @@ def _job(
     if not request.data or manifest.fingerprint == stored.manifest.fingerprint:
         stored.refuse_saved_model()
         stored.check_data(manifest)  # shards that were replaced in place are never taken unasked
-        if not manifest.split("val"):
+        if manifest.train_end == manifest.num_events:
             raise UserError(
                 f"{stored.folder} was trained on all of its events, so none is left to evaluate on: give "
                 "newer ones as --events FILE, or the shards of a longer stream as --data"
@@ -141,7 +141,7 @@ def _job(
 
     shards = Shards(folder.uri)
     newer.check_continues(earlier, shards)
-    if manifest.split("val") and manifest.last_time > earlier.trained_until:
+    if manifest.train_end < manifest.num_events and manifest.last_time > earlier.trained_until:
         return _on_longer_stream(earlier, config, shards, say), False
     return _on_longer_stream(earlier, config, newer.write_later_part(earlier, shards, spare), say, True), True
 

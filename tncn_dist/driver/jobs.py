@@ -68,7 +68,7 @@ def _opening(job: Job, manifest: Manifest, resources: Resources) -> Iterator[Rec
     uses_stored = config.eval.metric == "mrr" and not config.eval.uniform_negatives
     if not manifest.split("val"):
         yield note("the shards have no validation split, so every epoch runs and the last one is the model")
-        if config.train.holdout:
+        if config.train.holdout and not manifest.split("test"):
             yield warning("train.holdout cannot take effect, because there are no validation or test events")
     elif uses_stored and manifest.summary.get("negatives", {}).get("fewest") == 0:
         yield warning("some events have no negatives, and any model ranks them first: the MRR is inflated")

@@ -44,9 +44,9 @@ def terms_of(stored: StoredRun) -> dict[str, Any]:
 
 def baselines_for(runs: Sequence[Run], display: Display) -> Baselines:
     """For runs with equal terms. The test split stays untouched until one of them has a test result."""
-    if not runs[0].stored.manifest.split("val"):
+    wanted = ("val", "test") if any(run.test for run in runs) else ("val",)
+    if not (splits := tuple(split for split in wanted if runs[0].stored.manifest.split(split))):
         return Baselines({})
-    splits = ("val", "test") if any(run.test for run in runs) else ("val",)
     caches = [_cached(run.stored) for run in runs]
     metrics, problem = max(caches, key=_splits_in), None
     for run in runs:
@@ -65,7 +65,8 @@ def known_baselines(run: PathLike, figures: Record) -> dict[str, Record] | None:
     """What a report has stored of the rules, if it is of the same events and terms as an evaluation."""
     stored = StoredRun.open(locate(os.fspath(run)).uri)
     is_alike = protocol_of(stored.config).items() <= figures.items() and "scored" not in figures
-    return _cached(stored) or None if is_alike and stored.config.eval.metric in figures["val"] else None
+    scored = figures["val"] or figures["test"] or {}
+    return _cached(stored) or None if is_alike and stored.config.eval.metric in scored else None
 
 
 def _splits_in(metrics: dict[str, Record]) -> int:
@@ -86,7 +87,7 @@ def _cached(stored: StoredRun) -> dict[str, Record]:
     try:
         metrics = {name: dict(content["rules"][name]) for name in RULES}
         for splits in metrics.values():
-            float(splits["val"][stored.config.eval.metric])
+            float(splits["val" if stored.manifest.split("val") else "test"][stored.config.eval.metric])
     except (KeyError, TypeError, ValueError):
         return {}
     return metrics

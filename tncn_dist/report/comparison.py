@@ -84,7 +84,7 @@ class Comparison:
             tag("p", f"{about}; checksum {manifest.fingerprint}"),
             tag("p", f"{missing}: {problem}.", class_="warning") if problem else "",
             *(tag("p", text, class_="warning") for text in map(_forgotten, self.runs) if text),
-            "" if manifest.split("val") else tag("p", UNVALIDATED),
+            "" if manifest.train_end < manifest.num_events else tag("p", UNVALIDATED),
             tag("div", *figures, class_="cards"),
         )
 
