@@ -15,6 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--input",
         metavar="FILE",
         nargs="+",
+        action="extend",
         help="your own edge list: a file or its parts, a folder, a glob or a zip",
     )
     add = parser.add_argument
@@ -41,7 +42,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--test-fraction", type=float, metavar="F", help="test share of --input, or 0 (default: 0.15)")
     add("--val-from", metavar="TIME", help="start the validation split at this date or time instead")
     add("--test-from", metavar="TIME", help="start the test split at this date or time instead")
+    add(
+        "--split",
+        metavar="COL",
+        help="column that says train, val or test; or files, or none (default: found)",
+    )
+    add(
+        "--negatives-from",
+        metavar="FILE",
+        nargs="+",
+        action="extend",
+        help="your own negatives for those events",
+    )
     flags.add_arguments(parser)
+    parser.add_argument(
+        "--features-like", metavar="SHARDS", help="encode attributes as these shards, or this run, did"
+    )
 
 
 def run(args: argparse.Namespace) -> None:

@@ -1,20 +1,24 @@
 """What `tncn prepare` and `tncn_dist.prepare` do. Each keyword is the flag of the same name."""
 
+import functools
 import warnings
 from typing import Any
 
-from data_prep.edgelist.model_times import Time, TimeTerms, parse_time
-from data_prep.edgelist.options import SETTINGS, ReadOptions, read_options
+from data_prep.edgelist.model_times import Time, TimeTerms, format_time, parse_time
+from data_prep.edgelist.negative_lists import read_negative_lists
+from data_prep.edgelist.options import SETTINGS, read_options
 from data_prep.edgelist.reader import open_edges
-from data_prep.raw import RawStream
+from data_prep.shards.given_negatives import GivenNegatives
 from data_prep.shards.negatives import DrawnNegatives
 from data_prep.shards.pipeline import write_shards
 from data_prep.shards.splits import SplitRule
 from data_prep.shards.staging import check_target
 from tncn_dist.data.home import shards_folder
-from tncn_dist.data.manifest import Manifest
+from tncn_dist.data.manifest import MANIFEST, Manifest
 from tncn_dist.data.storage import Folder, PathLike
 from tncn_dist.errors import InputWarning, UserError
+
+_RUN = "run.json"
 
 
 def prepare(
@@ -30,6 +34,9 @@ def prepare(
     test_fraction: float | None = None,
     val_from: Time | None = None,
     test_from: Time | None = None,
+    split: str | int | None = None,
+    negatives_from: Any = None,
+    features_like: PathLike | None = None,
     **reading: Any,
 ) -> tuple[Manifest, Folder]:
     """Write the shards of a user's `source` or of a TGB `dataset`. Returns their manifest and folder."""
@@ -40,8 +47,8 @@ def prepare(
     if (source is None) == (dataset is None):
         raise UserError("give either an input or the name of a TGB data set")
     if dataset is not None:
-        changed = [name for name, default in vars(ReadOptions()).items() if vars(options)[name] != default]
-        if misplaced := [*changed, *fractions, *starts]:
+        own = _given(**vars(options), split=split, negatives_from=negatives_from, features_like=features_like)
+        if misplaced := [*own, *fractions, *starts]:
             raise UserError(f"{_flag(misplaced[0])} goes with --input: TGB fixes it for --dataset")
         return _dataset(dataset, out, tgb_root, overwrite, drawing)
 
@@ -52,9 +59,23 @@ def prepare(
     # Mistakes in the flags are found before the input is read, which may take minutes.
     SplitRule(**fractions, **{name: order for order, name in enumerate(starts)})
     DrawnNegatives(drawing.get("negatives", 1), drawing.get("seed", 0))
+    if placed := [*fractions, *starts]:
+        if split not in (None, "none"):
+            raise UserError(f"--split and {_flag(placed[0])} both place the splits: give only one")
+        split = "none"
+    if drawing and negatives_from is not None:
+        raise UserError(
+            f"{_flag(next(iter(drawing)))} is for drawn negatives, and --negatives-from gives them"
+        )
     check_target(Folder.at(out), overwrite)
-    stream = open_edges(source, options)
-    times = {name: _start(stream, name, value) for name, value in starts.items()}
+    stream = open_edges(
+        source, options, split, None if features_like is None else _manifest_of(features_like)
+    )
+    terms = TimeTerms(stream.time_unit, stream.largest_time, stream.source)
+    times = {name: _start(terms, name, value) for name, value in starts.items()}
+    if negatives_from is not None:
+        rows = read_negative_lists(negatives_from, terms, stream.warnings)
+        drawing["negatives"] = GivenNegatives(rows, stream, functools.partial(format_time, terms=terms))
     manifest = write_shards(stream, out, overwrite=overwrite, **drawing, **fractions, **times)
     for warning in [*(f"Left out {sentence}" for sentence in stream.left_out), *stream.warnings]:
         warnings.warn(warning, InputWarning, stacklevel=3)
@@ -74,9 +95,18 @@ def _dataset(
     return prepare_dataset(name, out, tgb_root, overwrite=overwrite, **drawing), Folder.at(out)
 
 
-def _start(stream: RawStream, name: str, value: Time) -> int:
+def _manifest_of(location: PathLike) -> Manifest:
+    """Of shards, or the copy that a run or a saved model keeps."""
+    folder = Folder.at(location)
+    if folder.has(MANIFEST):
+        return Manifest.load(folder)
+    if not (folder.has(_RUN) and isinstance(copy := folder.read_json(_RUN).get("manifest"), dict)):
+        raise UserError(f"--features-like: {folder} holds neither shards nor a run")
+    return Manifest.from_dict(copy, folder / _RUN)
+
+
+def _start(terms: TimeTerms, name: str, value: Time) -> int:
     """The first stored time that is not before the given one."""
-    terms = TimeTerms(stream.time_unit, stream.largest_time, stream.source)
     try:
         return parse_time(value, terms, round_up=True)
     except UserError as error:

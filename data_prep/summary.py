@@ -7,11 +7,14 @@ from tncn_dist.data.manifest import Manifest
 def summarise(manifest: Manifest, out: object) -> str:
     """What was read and what was written, for a person to check against what they expected."""
     figures, negatives = manifest.summary, manifest.summary["negatives"]
-    nodes = f"{manifest.num_nodes:,}"
+    idle_sources, idle_others = figures.get("idle_nodes", (0, 0))
+    idle = idle_sources + idle_others
+    nodes = f"{manifest.num_nodes - idle:,}"
     if manifest.num_sources is not None:
-        nodes += (
-            f" ({manifest.num_sources:,} sources, {manifest.num_nodes - manifest.num_sources:,} destinations)"
-        )
+        destinations = manifest.num_nodes - manifest.num_sources - idle_others
+        nodes += f" ({manifest.num_sources - idle_sources:,} sources, {destinations:,} destinations)"
+    if idle:
+        nodes += f", and {idle:,} more that have attributes and no event"
     lengths = " to ".join(f"{length:,}" for length in sorted({negatives["fewest"], negatives["most"]}))
     origin = f"drawn with seed {negatives['seed']}" if negatives["kind"] == "drawn" else negatives["kind"]
     surprise = figures["surprise_index"]

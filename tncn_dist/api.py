@@ -28,6 +28,9 @@ def prepare(
     test_fraction: float | None = None,
     val_from: str | float | datetime.date | None = None,
     test_from: str | float | datetime.date | None = None,
+    split: str | int | None = None,
+    negatives_from: Any = None,
+    features_like: Location | None = None,
     **options: Any,
 ) -> str:
     """Write an edge list or a TGB data set as shards, and return where they are.
@@ -37,7 +40,8 @@ def prepare(
     Args:
         source: A path, URI or glob, a list of them, an Arrow table or dataset, a pandas frame or PyG's
             `TemporalData`.
-        options: The reading flags, such as `src="from"` or `bipartite=True`.
+        options: The reading flags, such as `src="from"` or `bipartite=True`. Like `negatives_from`,
+            `source_features`, `destination_features` and `node_features` take a file or a table.
     """
     from data_prep.prepare import prepare
 
@@ -53,6 +57,9 @@ def prepare(
         test_fraction=test_fraction,
         val_from=val_from,
         test_from=test_from,
+        split=split,
+        negatives_from=negatives_from,
+        features_like=features_like,
         **options,
     )
     return folder.uri

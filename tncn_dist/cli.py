@@ -217,7 +217,10 @@ def _predict(args: argparse.Namespace) -> None:
     output.check_target(args.out, parquet_for=whole)
     if args.save:
         saved.check_target(args.save, args.overwrite)
-    reading = vars(flags.options_from(args))
+    options = flags.options_from(args)
+    if not (args.events or args.pairs):
+        options.refuse_node_tables("a loaded model keeps the node features that it was trained with")
+    reading = vars(options)
     model = tncn_dist.load(args.run, device=args.device, model=args.model, max_pairs=args.max_pairs)
     if args.events:
         model.observe(args.events, unknown=args.unknown, late=args.late, **reading)

@@ -1,6 +1,7 @@
 """Finding a column that a flag, an earlier file or the format names. `guessing` finds the others."""
 
 import re
+import shlex
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -94,6 +95,11 @@ def as_flag(table: InputTable, role: str, indices: Sequence[int]) -> list[str]:
         return name if usable and named(table, name) == [index] else str(index + 1)
 
     return [f"--{role}", *map(argument, indices)]
+
+
+def argument_text(table: InputTable, index: int) -> str:
+    """The column as it is typed after a flag."""
+    return shlex.quote(as_flag(table, "", [index])[1])
 
 
 def as_before(table: InputTable, earlier: dict[str, Any], role: str) -> list[int] | None:

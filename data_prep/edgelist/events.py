@@ -1,16 +1,18 @@
 """An open table whose columns are chosen, read as batches of events."""
 
-from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 import pyarrow as pa
 
 from data_prep.edgelist import calendar, times
+from data_prep.edgelist.attributes import Attributes
 from data_prep.edgelist.columns import Roles
-from data_prep.edgelist.features import FeatureReader, Matrix
 from data_prep.edgelist.id_lists import IdLists, pairs_of
 from data_prep.edgelist.ids import has_floats, odd_one, read_ids, whole_columns
+from data_prep.edgelist.matrices import Matrix
 from data_prep.edgelist.numbers import NumberReader
 from data_prep.edgelist.options import ReadOptions
 from data_prep.edgelist.skipping import BadRows
@@ -23,23 +25,43 @@ PLACES = [("origin", pa.dictionary(pa.int32(), pa.string())), ("place", pa.int64
 Result = TypeVar("Result")
 
 
+class Extra(Protocol):
+    """What an event has beside its nodes and its time."""
+
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def indices(self) -> list[int]:
+        """The columns that it is read from."""
+
+    def read(self, cells: Sequence[Column], rows: Column) -> pa.Array:
+        """A value for each of the `rows`, from the `cells` of those columns."""
+
+
+@dataclass(frozen=True)
+class Features:
+    indices: list[int]  #: For a matrix, the one column that names each event's row of it.
+    reader: Attributes | Matrix
+    name = "features"
+
+    def read(self, cells: Sequence[Column], rows: Column) -> pa.Array:
+        return as_lists(self.reader.read(cells))
+
+
 class EventReader:
     def __init__(
         self,
         table: InputTable,
         options: ReadOptions,
         roles: Roles,
-        features: list[int],
-        matrix: Matrix | None = None,
+        extras: Sequence[Extra] = (),
         earlier: dict[str, Any] | None = None,
     ) -> None:
-        """With a `matrix`, `features` is the one column that names each event's row of it.
-
-        `earlier` is `manifest.source` of the file that this one continues.
-        """
+        """`earlier` is `manifest.source` of the file that this one continues."""
         earlier = earlier or {}
-        self.table, self.options, self.roles = table, options, roles
-        self.features, self.matrix = features, matrix
+        self.table, self.options, self.roles, self._extras = table, options, roles, extras
+        self._indices = [*roles.used, *(index for extra in extras for index in extra.indices)]
         table.skipped.allowed = bool(options.skip_bad_rows)
         # One flag for each column, or one for both, as the first release recorded it.
         whole = earlier.get("whole_columns") or [earlier.get("whole_ids")] * 2
@@ -53,16 +75,13 @@ class EventReader:
             IdLists(table, roles.src, roles.dst, marks[0]),
             IdLists(table, roles.dst, roles.src, marks[1]),
         ]
-        self.numbers = NumberReader.for_columns(
-            table, [*roles.time[:1], *features], options.decimal, earlier.get("decimal")
+        # Times that do not show their decimal mark follow the features.
+        readers = (extra.reader for extra in extras if isinstance(extra, Features))
+        usual = next((own.decimal for own in readers if isinstance(own, Attributes)), None) or earlier.get(
+            "decimal"
         )
-        samples = [table.sample[index] for index in features]
-        self._features = FeatureReader(self.numbers[bool(roles.time) :], samples)
+        self.numbers = NumberReader.for_columns(table, roles.time[:1], options.decimal, usual)
         self._units: list[str] = []
-
-    @property
-    def decimal(self) -> str | None:
-        return next((numbers.mark for numbers in self.numbers if numbers.mark), None)
 
     def survey(self, time_format: str | None, usual_order: str | None = None) -> times.TimeReading:
         """The first pass. It reads only the times, unless the other cells may cause a row to be skipped."""
@@ -76,7 +95,7 @@ class EventReader:
 
         self.table.skipped.restart()
         if skipping:
-            list(self._pass([*self.roles.used, *self.features], check_all))
+            list(self._pass(self._indices, check_all))
         else:
             list(self._pass(self.roles.time, lambda columns: survey.add(self._time(columns))))
         return survey.result()
@@ -84,7 +103,7 @@ class EventReader:
     def batches(
         self, reading: times.TimeReading | None, shift: int, places: bool = False
     ) -> Iterator[pa.RecordBatch]:
-        """Columns src and dst; with a `reading`, t times 10**shift; any features; and maybe `PLACES`."""
+        """Columns src and dst; with a `reading`, t times 10**shift; the extras; and maybe `PLACES`."""
 
         def read(columns: list[Column]) -> pa.RecordBatch:
             batch, ends, rows = self._batch(columns, reading, shift)
@@ -96,7 +115,7 @@ class EventReader:
             return pa.record_batch(batch)
 
         self.table.skipped.restart(with_file=bool(self.options.skip_bad_rows) and not places)
-        return self._pass([*self.roles.used, *self.features], read)
+        return self._pass(self._indices, read)
 
     def _pass(self, indices: list[int], read: Callable[[list[Column]], Result]) -> Iterator[Result]:
         """`read` of each chunk. Where it finds bad rows that may be skipped, it runs again without them."""
@@ -142,9 +161,10 @@ class EventReader:
         batch: dict[str, Any] = {"src": src, "dst": dst}
         if reading:
             batch["t"] = times.convert(self._time(columns[2:]), reading, shift, self.numbers[0])[rows]
-        if rest := columns[len(self.roles.used) :]:
-            matrix = self.matrix.rows_named_by(rest[0]) if self.matrix else self._features.read(rest)
-            batch["features"] = as_lists(matrix[rows])
+        rest = iter(columns[len(self.roles.used) :])
+        for extra in self._extras:
+            values = extra.read([next(rest) for _ in extra.indices], columns[0])
+            batch[extra.name] = values if isinstance(rows, slice) else values.take(rows)
         return batch, list(ends), rows
 
     def _note_ids(self, columns: list[Column]) -> None:

@@ -2,8 +2,21 @@
 
 import argparse
 import dataclasses
+from typing import Any
 
-from data_prep.edgelist.options import ReadOptions
+from data_prep.edgelist.options import NODE_TABLES, ReadOptions
+
+
+class Once(argparse.Action):
+    """Stores a value. Where argparse would let a second one replace it, that is an error."""
+
+    def __call__(
+        self, parser: argparse.ArgumentParser, args: Any, value: Any, flag: str | None = None
+    ) -> None:
+        if getattr(args, self.dest) is not None:
+            sides = ": --source-features and --destination-features give each side its own table"
+            parser.error(f"{flag} is given twice{sides * (self.dest == 'node_features')}")
+        setattr(args, self.dest, value)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -16,8 +29,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--src", metavar="COL", help="column of sources")
     add("--dst", metavar="COL", help="column of destinations")
     add("--time", metavar="COL", nargs="+", help="column of times, or several, such as: year month day")
-    add("--features", metavar="COL", nargs="*", help="columns of numeric edge features")
-    add("--node-features", metavar="FILE", help="table of node ids and numbers, or a .npy matrix")
     add("--bipartite", action=switch, help="source 7 and destination 7 are different nodes")
     add(
         "--time-format",
@@ -32,6 +43,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--decimal", metavar="CHAR", help="decimal mark: . or ,")
     add("--encoding", metavar="NAME", help="such as cp1252 or shift_jis (default: UTF-8, UTF-16 or UTF-32)")
     add("--skip-bad-rows", action="store_true", default=None, help="leave out bad rows, and list them")
+
+    add = parser.add_argument_group("attributes: numbers, amounts, categories or sets of tags").add_argument
+    several: dict[str, Any] = {"metavar": "COL", "action": "extend"}
+    add("--features", nargs="*", help="columns that describe each event", **several)
+    add("--categories", nargs="+", help="columns whose numbers are names, such as a type", **several)
+    for word in NODE_TABLES.values():
+        add(
+            f"--{word}-features",
+            metavar="FILE",
+            action=Once,
+            help=f"table with a row for each {word}, or a .npy matrix",
+        )
+        add(f"--{word}-columns", nargs="+", help="the columns to read of it (default: all)", **several)
 
 
 def options_from(args: argparse.Namespace) -> ReadOptions:

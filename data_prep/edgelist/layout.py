@@ -26,6 +26,8 @@ class Expected:
     columns: int = 3  #: At least.
     names: Collection[str] = ()  #: Spellings of names that mark a header, beside the usual ones.
     rows: int = SAMPLE_ROWS  #: How many to look at.
+    delimiter: str | None = None  #: That of an earlier part, which is tried first.
+    of_nodes: bool = False  #: Whether it has a row for each node. Such a table may hold only words.
 
 
 @dataclass(frozen=True)
@@ -97,6 +99,8 @@ def _choose_delimiter(lines: list[tuple[int, str]], comments: Collection[int], e
         timed = expected.columns < 3 or any(looks.is_value(cell) for row in rows[-5:] for cell in row.cells)
         return enough and (headed or timed), enough and headed, regular, 0 if regular else share * (width > 1)
 
+    if expected.delimiter and all(merit(expected.delimiter)[:3]):
+        return expected.delimiter
     return max(_DELIMITERS, key=merit)
 
 
@@ -138,6 +142,15 @@ def _differs_like_a_header(first: Row, body: list[Row]) -> bool:
             or any(map(names.tells_time, above_values))
         )
     return not seen
+
+
+def _names_categories(first: Row, body: list[Row]) -> bool:
+    """Whether the row has only words, and above each column of recurring values one that never recurs."""
+    columns = [set(cells) for cells in zip(*(row.cells for row in body), strict=True)]
+    above = [
+        cell in own for cell, own in zip(first.cells, columns, strict=False) if 2 * len(own) <= len(body)
+    ]
+    return bool(above) and not any(above) and not re.search(r"\d", first.cells[0])
 
 
 def _commented_header(
@@ -217,7 +230,10 @@ def find_layout(label: str, lines: list[tuple[int, str]], options: ReadOptions, 
     else:
         start = next((index for index, row in enumerate(top) if not _is_title(row, rows, width)), 0)
         first, body = rows[start], [row for row in rows[start + 1 :] if len(row.cells) == width]
-        if options.header or (options.header is None and _differs_like_a_header(first, body[:199])):
+        differs = _differs_like_a_header(first, body[:199]) or (
+            expected.of_nodes and _names_categories(first, body)
+        )
+        if options.header or (options.header is None and differs):
             header = first
     titles, data = rows[:start], rows[start + bool(header) :]
     first_line = rows[start].number + 1 if header else titles[-1].number + 1 if titles else 1

@@ -11,6 +11,10 @@ class LeftOut:
         """Adding a thing again, as a second pass does, changes nothing. The largest are named first."""
         self._found.setdefault(reason, {})[what] = size
 
+    def update(self, other: "LeftOut") -> None:
+        for reason, found in other._found.items():
+            self._found.setdefault(reason, {}).update(found)
+
     def take_back(self, name: str) -> None:
         """A file of this name was read after all."""
         for found in self._found.values():

@@ -8,20 +8,25 @@ from typing import Any
 
 import pyarrow as pa
 
-from data_prep.edgelist import columns
 from data_prep.edgelist.events import PLACES, EventReader
 from data_prep.edgelist.model_times import format_time as format_time
 from data_prep.edgelist.model_times import parse_time as parse_time
 from data_prep.edgelist.model_times import shift_to, survey_as_prepared
+from data_prep.edgelist.node_tables import NodeTables
 from data_prep.edgelist.options import ReadOptions
-from data_prep.edgelist.reader import dyglib_matrix
+from data_prep.edgelist.reader import check_width, open_features
 from data_prep.edgelist.roles import find_roles
 from data_prep.edgelist.sources import open_table
 from data_prep.edgelist.table import InputTable
+from data_prep.raw import NodeTable
 from tncn_dist.data.manifest import Manifest
-from tncn_dist.errors import DataError, InputWarning
+from tncn_dist.errors import InputWarning
 
 _IDS = [("src", pa.string()), ("dst", pa.string())]
+_ONLY_WITH_SHARDS = (
+    "a loaded model keeps the node features that it was trained with. To add nodes, prepare the longer "
+    "stream with --features-like, and train with --init-from"
+)
 
 
 def _open(source: Any, manifest: Manifest, options: ReadOptions, width: int) -> InputTable:
@@ -41,7 +46,7 @@ def _read(reader: EventReader, manifest: Manifest) -> list[pa.RecordBatch]:
     skipped = [table.skipped.report()] if table.skipped.causes else []
     left_out = [f"Left out {sentence}" for sentence in table.left_out.sentences()]
     for warning in [*table.doubts.values(), *skipped, *left_out]:
-        warnings.warn(f"{table.label}: {warning}", InputWarning, stacklevel=4)
+        warnings.warn(f"{table.label}: {warning}", InputWarning, stacklevel=5)
     return batches
 
 
@@ -51,37 +56,36 @@ def read_events(source: Any, manifest: Manifest, options: ReadOptions | None = N
     Times finer than the manifest's unit are rounded down.
     """
     options = options or ReadOptions()
+    options.refuse_node_tables(_ONLY_WITH_SHARDS)
+    return read_events_and_nodes(source, manifest, options)[0]
+
+
+def read_events_and_nodes(
+    source: Any, manifest: Manifest, options: ReadOptions
+) -> tuple[pa.Table, list[NodeTable]]:
+    """`read_events`, and the tables of attributes that the options name, as final features."""
     table = _open(source, manifest, options, 3)
     roles = find_roles(table, options, manifest.source)
-    features, matrix = [], None
-    if manifest.edge_dim:
-        features = columns.find_features(table, options)
-        if options.features is None:
-            matrix = dyglib_matrix(table)
-            before = columns.as_before(table, manifest.source, "features")
-            features = [len(table.names) - 1] if matrix else before or features
-    wanted = f"the model needs {manifest.edge_dim} feature(s) for each event"
-    if manifest.edge_dim and not features:
-        raise DataError(
-            f"{table.label}: {wanted}; name their columns with --features ({columns.overview(table)})"
-        )
-    batches = _read(EventReader(table, options, roles, features, matrix, manifest.source), manifest)
+    nodes = NodeTables(options, table, {"src": roles.src, "dst": roles.dst}, manifest)
+    features = open_features(table, options, roles, manifest, nodes.declared)
+    batches = _read(
+        EventReader(table, options, roles, [features] if features else [], manifest.source), manifest
+    )
     schema = pa.schema([*_IDS, ("t", pa.int64())])
     if manifest.edge_dim:
         schema = schema.append(pa.field("features", pa.list_(pa.float32(), manifest.edge_dim)))
-        if batches and (width := batches[0]["features"].type.list_size) != manifest.edge_dim:
-            raise DataError(
-                f"{table.label}: {wanted}, and these have {width}; name the columns with --features"
-            )
-    return pa.Table.from_batches(batches, pa.schema([*schema, *PLACES]))
+    for batch in batches:
+        check_width(batch, manifest, table.label)
+    return pa.Table.from_batches(batches, pa.schema([*schema, *PLACES])), nodes.tables
 
 
 def read_pairs(source: Any, manifest: Manifest, options: ReadOptions | None = None) -> pa.Table:
     """Pairs to score: src, dst and, only if the input has times, t."""
     options = options or ReadOptions()
+    options.refuse_node_tables(_ONLY_WITH_SHARDS)
     table = _open(source, manifest, options, 2)
     roles = find_roles(table, options, manifest.source, needs_time=False)
-    batches = _read(EventReader(table, options, roles, [], None, manifest.source), manifest)
+    batches = _read(EventReader(table, options, roles, [], manifest.source), manifest)
     time = [("t", pa.int64())] if roles.time else []
     return pa.Table.from_batches(batches, pa.schema([*_IDS, *time, *PLACES]))
 

@@ -1,4 +1,4 @@
-"""Numbers written as text: decimal points and commas, and marks between thousands."""
+"""Numbers written as text: decimal points and commas, marks between thousands, and currency signs."""
 
 import re
 from collections.abc import Iterable
@@ -7,9 +7,30 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from data_prep.edgelist.table import Column, InputTable, matches
+from data_prep.edgelist.table import Column, InputTable, mask, matches
 
 _GROUPING = {".": ",' \u00a0\u202f\u2019", ",": ".' \u00a0\u202f\u2019"}
+#: How a missing number is written.
+MISSING = "(?i)^(?:|n/?a|#n/a|<na>|nan|null|none|\\\\n|[-?\u2013\u2014]|\\[\\]|\\{\\})$"
+_SIGN = "[-+\u2212]"
+_CURRENCY = (
+    r"(?:[A-Z]{0,3}\p{Sc}|[Kk]r\.?|Rs\.?|zł|Kč|[元円]|"
+    r"USD|EUR|GBP|JPY|CNY|CHF|INR|CAD|AUD|NZD|HKD|SGD|SEK|NOK|DKK|PLN|CZK|HUF|BRL|MXN|ZAR|KRW|RUB|TRY|BTC|ETH)"
+)
+#: From an amount as accountants write it to its bare number.
+_AMOUNTS = (
+    (rf"^({_CURRENCY}\pZ*)?\((.*[0-9].*)\)$", r"-\1\2"),
+    (rf"^({_SIGN}?)\pZ*{_CURRENCY}\pZ*({_SIGN}?[.,]?[0-9].*)$", r"\1\2"),
+    (rf"^(.*[0-9]-?)\pZ*(?:{_CURRENCY}|%)$", r"\1"),
+    (r"^([0-9][^-]*)-$", r"-\1"),
+)
+
+
+def bare_amounts(text: pa.Array) -> pa.Array:
+    """-5.00 for ($5.00), and 5 for 5 EUR. Other text stays as it is."""
+    for pattern, replacement in _AMOUNTS:
+        text = pc.replace_substring_regex(text, pattern, replacement)
+    return text
 
 
 def _pattern(mark: str) -> str:
@@ -37,13 +58,16 @@ class NumberReader:
     def __init__(self, mark: str | None = None, usual: str | None = ".") -> None:
         self.mark = mark
         self.usual = usual  #: How to read 1.234 while no value has shown the mark; None to refuse it.
+        self.currencies: set[str] = set()  #: The signs that `amounts` has dropped.
+        self._is_plain = True
 
     @classmethod
     def for_columns(
         cls, table: InputTable, indices: Iterable[int], decimal: str | None, earlier: str | None = None
     ) -> list["NumberReader"]:
         """A column whose own values do not show the mark follows the others, or else an earlier file."""
-        shown = [_shown_marks(table.sample[index][:50]) for index in indices]
+        tops = (pa.array(table.sample[index][:50], pa.string()) for index in indices)
+        shown = [_shown_marks(bare_amounts(top).to_pylist()) for top in tops]
         pooled = set().union(*shown) or ({earlier} if earlier else set())
         usual = None if table.delimiter == ";" else "."
         marks = [min(own or pooled) if len(own or pooled) == 1 else None for own in shown]
@@ -73,6 +97,28 @@ class NumberReader:
             )
         text = pc.replace_substring_regex(text, f"^\\+|[{_GROUPING[mark]}]", "")
         return pc.replace_substring(pc.replace_substring(text, "\u2212", "-"), ",", ".")
+
+    def amounts(self, column: Column) -> np.ndarray:
+        """Like `floats`, but a cell may have a currency or a per cent sign, and is NaN if it is missing."""
+        if column.is_text and self._is_plain and (self.mark or self.usual) == ".":
+            try:
+                column = column.holding(column.values.cast(pa.float64()))
+            except pa.ArrowInvalid:
+                self._is_plain = False  # A cast that fails is slow.
+        is_missing = mask(column.values.is_null(nan_is_null=True))
+        is_missing = is_missing | (column.is_text and matches(column.values, MISSING))
+        numbers = np.full(len(is_missing), np.nan, np.float32)
+        column = column.where(~is_missing) if is_missing.any() else column
+        scale: np.ndarray | int = 1
+        if column.is_text and matches(column.values, r"[^-0-9.,]|-$").any():
+            signs = pc.extract_regex(column.values, f"(?P<sign>{_CURRENCY})").drop_null().field(0)
+            scale, bare = np.where(matches(column.values, "%$"), 100, 1), bare_amounts(column.values)
+            is_read = matches(bare, _PATTERNS[self.mark] if self.mark else "|".join(_PATTERNS.values()))
+            column = column.holding(pc.if_else(is_read, bare, column.values))  # An error quotes the cell.
+            self.currencies.update(pc.unique(signs).to_pylist())
+        if len(column.places):
+            numbers[~is_missing] = self.floats(column) / scale
+        return numbers
 
     def floats(self, column: Column) -> np.ndarray:
         """The cells as finite float32."""

@@ -17,9 +17,19 @@ DATE_ORDERS = ("dmy", "mdy", "ymd")
 SETTINGS = (
     *("dataset", "tgb_root", "overwrite", "negatives", "seed"),
     *("val_fraction", "test_fraction", "val_from", "test_from"),
+    *("split", "negatives_from", "features_like"),
 )
+#: The side that each table of attributes is about, and the first word of its flags.
+NODE_TABLES = {None: "node", "src": "source", "dst": "destination"}
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 _ID_SEPARATORS = {"space": " ", "none": ""}
+
+
+@dataclass(frozen=True, eq=False)
+class _InMemory:
+    """Lets options be compared though one is a frame, which would compare cell by cell."""
+
+    table: Any
 
 
 @dataclass(frozen=True)
@@ -33,7 +43,7 @@ class ReadOptions:
     dst: str | int | None = None  #: The column of destinations.
     time: str | int | Sequence[str | int] | None = None  #: The column of times, or the columns of its parts.
     features: Sequence[str | int] | None = None  #: The columns of edge features; empty for none.
-    node_features: str | os.PathLike[str] | None = None  #: A table of ids and numbers, or a .npy matrix.
+    node_features: Any = None  #: A file or table of ids and attributes, or a .npy matrix.
     bipartite: bool | None = None  #: Whether source 7 and destination 7 are different nodes.
     time_format: str | None = None  #: One of `TIME_UNITS` or `DATE_ORDERS`, or a strptime pattern.
     header: bool | None = None  #: Whether the first row names the columns.
@@ -42,11 +52,23 @@ class ReadOptions:
     encoding: str | None = None  #: Of text without a byte-order mark.
     skip_bad_rows: bool | None = None  #: Whether a bad row is left out, rather than refused.
     id_separator: str | None = None  #: What parts several ids in a cell: a mark, "space" or "none".
+    categories: Sequence[str | int] | None = None  #: Columns of attributes whose numbers are only names.
+    source_features: Any = None  #: Like `node_features`, for the sources alone.
+    destination_features: Any = None
+    node_columns: Sequence[str | int] | None = None  #: The columns to read of `node_features`.
+    source_columns: Sequence[str | int] | None = None
+    destination_columns: Sequence[str | int] | None = None
 
     def __post_init__(self) -> None:
-        if self.features is not None:
-            listed = [self.features] if isinstance(self.features, str | int) else self.features
-            object.__setattr__(self, "features", tuple(listed))
+        for name in ("features", "categories", *(f"{word}_columns" for word in NODE_TABLES.values())):
+            if (listed := getattr(self, name)) is not None:
+                object.__setattr__(self, name, (listed,) if isinstance(listed, str | int) else tuple(listed))
+        for word in NODE_TABLES.values():
+            table = getattr(self, f"{word}_features")
+            if table is None and getattr(self, f"{word}_columns") is not None:
+                raise UserError(f"--{word}-columns goes with --{word}-features")
+            if not isinstance(table, str | os.PathLike | list | tuple | _InMemory | None):
+                object.__setattr__(self, f"{word}_features", _InMemory(table))
         if self.delimiter is not None:
             delimiter = _DELIMITER_NAMES.get(self.delimiter, self.delimiter)
             if (
@@ -77,6 +99,16 @@ class ReadOptions:
             except (LookupError, ValueError):
                 raise UserError(f"--encoding {self.encoding} is unknown: try cp1252 or utf-16") from None
             object.__setattr__(self, "encoding", codecs.lookup(self.encoding).name)
+
+    def node_table(self, word: str) -> Any:
+        """What was given as `word`_features."""
+        given = getattr(self, f"{word}_features")
+        return given.table if isinstance(given, _InMemory) else given
+
+    def refuse_node_tables(self, why: str) -> None:
+        for word in NODE_TABLES.values():
+            if self.node_table(word) is not None:
+                raise UserError(f"--{word}-features has no use here: {why}")
 
     @property
     def id_mark(self) -> str | None:

@@ -81,6 +81,7 @@ class PartsTable(InputTable):
             for cells, key in zip(self.sample, self._keys, strict=True):
                 cells += part.sample(part.positions[key])[: SAMPLE_ROWS - len(cells)]
             self.notes |= part.table.notes
+        self.parts = [table.label for table in tables]
         self._check_copies(tables)
         if len(tables) > 1:
             self.notes["parts"] = f"Read {len(tables):,} parts, from {first.label} to {tables[-1].label}."

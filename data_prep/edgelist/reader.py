@@ -1,29 +1,37 @@
 """A user's edge list as a `RawStream`."""
 
-from collections.abc import Iterator
+import contextlib
+from collections.abc import Collection, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
+from data_prep import encoding
 from data_prep.edgelist import calendar, columns, names
+from data_prep.edgelist.attributes import Attributes, Stored
 from data_prep.edgelist.columns import Roles
 from data_prep.edgelist.containers import is_location
-from data_prep.edgelist.events import EventReader
-from data_prep.edgelist.features import Matrix, read_node_features
+from data_prep.edgelist.events import EventReader, Extra, Features
 from data_prep.edgelist.files import File
-from data_prep.edgelist.options import ReadOptions
+from data_prep.edgelist.matrices import Matrix
+from data_prep.edgelist.node_tables import NodeTables, stored_tables
+from data_prep.edgelist.numbers import NumberReader
+from data_prep.edgelist.options import NODE_TABLES, ReadOptions
+from data_prep.edgelist.own_splits import find_splits
 from data_prep.edgelist.roles import drop_doubts, find_roles
 from data_prep.edgelist.sides import TWO_NODES, Sides, review_sides
 from data_prep.edgelist.sources import open_table
 from data_prep.edgelist.table import InputTable, listing
 from data_prep.edgelist.times import UNIT_NAMES, TimeReading
-from data_prep.raw import RawStream
-from tncn_dist.data.manifest import SKIPPED_ROWS
+from data_prep.raw import NodeTable, RawStream
+from tncn_dist.data.manifest import SKIPPED_ROWS, Manifest
 from tncn_dist.data.storage import Folder
+from tncn_dist.errors import DataError, UserError
 
 
-def dyglib_matrix(table: InputTable, ending: str = "") -> Matrix | None:
+def _dyglib_matrix(table: InputTable, ending: str = "") -> Matrix | None:
     """The features that DyGLib keeps beside ml_NAME.csv, in ml_NAME.npy and ml_NAME_node.npy."""
     if table.file is None or not columns.is_dyglib(table):
         return None
@@ -33,30 +41,93 @@ def dyglib_matrix(table: InputTable, ending: str = "") -> Matrix | None:
     return Matrix(found) if found else None
 
 
+def open_features(
+    table: InputTable,
+    options: ReadOptions,
+    roles: Roles,
+    like: Manifest | None,
+    others: Collection[str | int] = (),
+) -> Features | None:
+    """The events' features, encoded as those of `like` are. `others` are --categories of the node tables."""
+    if like and not like.edge_dim:
+        if set(options.categories or ()) - set(others):
+            raise UserError("--categories has no use here: the earlier shards have no edge features")
+        return None
+    if options.features is None and (matrix := _dyglib_matrix(table)):
+        return Features([len(table.names) - 1], matrix)
+    indices = columns.find_features(table, options)
+    if like and options.features is None:
+        indices = columns.as_before(table, like.source, "features") or indices
+    declared = []
+    for name in options.categories or ():
+        if name not in others or not set(columns.named(table, str(name))).isdisjoint(indices):
+            declared += columns.find_columns(table, [name], "categories")
+    if not set(declared).isdisjoint([roles.src, roles.dst]):
+        raise UserError(f"--categories names a column of {table.label} that holds the nodes")
+    indices = list(dict.fromkeys([*indices, *declared]))
+    if like and not indices:
+        raise DataError(
+            f"{table.label}: the model needs {like.edge_dim} feature(s) for each event; name their columns "
+            f"with --features ({columns.overview(table)})"
+        )
+    if not indices:
+        return None
+    stored = None
+    if like:
+        stored = Stored(encoding.from_json(like.source.get("features", ())), like.edge_mean)
+        known = dict(zip(indices, stored.encodings, strict=False))
+        if wrong := [index for index in declared if not isinstance(known.get(index), encoding.Categories)]:
+            raise UserError(
+                f"--categories: the earlier shards read {columns.shown(table, wrong[:1])} as numbers"
+            )
+    usual = next((times.mark for times in NumberReader.for_columns(table, roles.time[:1], None)), None)
+    usual = usual or (like.source.get("decimal") if like else None)
+    return Features(
+        indices, Attributes(table, indices, encoding.EVENT_WIDTH, declared, stored, options.decimal, usual)
+    )
+
+
+def check_width(batch: pa.RecordBatch, like: Manifest, label: str) -> None:
+    if like.edge_dim and (width := batch["features"].type.list_size) != like.edge_dim:
+        raise DataError(
+            f"{label}: the model needs {like.edge_dim} feature(s) for each event, and these have {width}; "
+            "name the columns with --features"
+        )
+
+
 def _is_bipartite(table: InputTable, options: ReadOptions, roles: Roles) -> bool | None:
     if options.bipartite is not None:
         return options.bipartite
-    found = columns.konect_kind(table) == "bip" or names.are_two_kinds(
+    if columns.konect_kind(table) == "bip" or names.are_two_kinds(
         table.names[roles.src], table.names[roles.dst]
-    )
-    if found:
-        table.notes["bipartite"] = (
-            f"The header marks a bipartite graph, so {TWO_NODES}; --no-bipartite makes them one."
-        )
-    return found or None
-
-
-def _node_features(table: InputTable, options: ReadOptions) -> pa.Table | None:
-    if options.node_features is not None:
-        return read_node_features(options)
-    matrix = dyglib_matrix(table, "_node")
-    if matrix is None:
+    ):
+        cause = "The header marks a bipartite graph"
+    elif options.source_features is not None or options.destination_features is not None:
+        cause = "A table for one side makes the graph bipartite"
+    else:
         return None
+    table.notes["bipartite"] = f"{cause}, so {TWO_NODES}; --no-bipartite makes them one."
+    return True
+
+
+def _dyglib_nodes(table: InputTable) -> list[NodeTable]:
+    matrix = _dyglib_matrix(table, "_node")
+    if matrix is None:
+        return []
     if not np.any(matrix.array):
         table.notes["nodes"] = f"{matrix.label} holds only zeros, and was left out."
-        return None
+        return []
     table.notes["nodes"] = f"Node features were read from {matrix.label}."
-    return matrix.as_node_features(first=1)  # Row 0 is padding.
+    return [replace(matrix.as_node_table(first=1), label="")]  # Row 0 is padding.
+
+
+def _check_like(like: Manifest, options: ReadOptions, tables: list[NodeTable]) -> None:
+    if not like.edge_dim and options.features:
+        raise UserError("--features has no use here: the shards of --features-like have no edge features")
+    for side in {table["side"] for table in stored_tables(like)} - {table.side for table in tables}:
+        raise UserError(
+            f"the shards of --features-like were made with --{NODE_TABLES[side]}-features: give it too"
+        )
 
 
 def _time_notes(reading: TimeReading, unit: str, shift: int) -> list[str]:
@@ -70,7 +141,7 @@ def _time_notes(reading: TimeReading, unit: str, shift: int) -> list[str]:
     return notes
 
 
-def _record(reader: EventReader, reading: TimeReading, shift: int) -> dict[str, Any]:
+def _record(reader: EventReader, found: Features | None, reading: TimeReading, shift: int) -> dict[str, Any]:
     """What the summary shows, and what `model_input` needs to read another file in the same way."""
     table, roles = reader.table, reader.roles
 
@@ -78,9 +149,9 @@ def _record(reader: EventReader, reading: TimeReading, shift: int) -> dict[str, 
         return columns.shown(table, [index])
 
     used = {"src": shown(roles.src), "dst": shown(roles.dst), "time": " + ".join(map(shown, roles.time))}
-    features = [] if reader.matrix else reader.features
-    if reader.matrix:
-        used["features"] = reader.matrix.label
+    features = found.indices if found and isinstance(found.reader, Attributes) else []
+    if found and isinstance(found.reader, Matrix):
+        used["features"] = found.reader.label
     elif features:
         few = len(features) <= 8
         used["features"] = (
@@ -101,37 +172,46 @@ def _record(reader: EventReader, reading: TimeReading, shift: int) -> dict[str, 
             "features": features,
         },
         "encoding": table.encoding,
-        "decimal": reader.decimal,
         "whole_ids": all(reader.whole),
         "whole_columns": reader.whole,
         "time": {"dates": reading.dates, "unit": reading.unit, "format": reading.format, "shift": shift},
     }
 
 
-def open_edges(source: Any, options: ReadOptions | None = None) -> RawStream:
+def open_edges(
+    source: Any,
+    options: ReadOptions | None = None,
+    split: str | int | None = None,
+    like: Manifest | None = None,
+) -> RawStream:
     """Open a file, a container of files, or a table in memory.
 
     The times are read and checked here, in a pass of their own; everything else as the batches are taken.
+    `split` is --split, and `like` the manifest of --features-like.
     """
     options = options or ReadOptions()
     table = open_table(source, options)
-    roles = find_roles(table, options)
-    features = columns.find_features(table, options)
-    matrix = dyglib_matrix(table) if options.features is None else None
-    if matrix:
-        features = [len(table.names) - 1]
+    named = [options.src, options.dst, *options.time_columns, *(options.features or ())]
+    splits = find_splits(table, split, _named_columns(table, named))
+    roles = find_roles(table, options, reserved=splits.indices if splits else ())
     bipartite = _is_bipartite(table, options, roles)
-    if bipartite and options.node_features is not None:
-        table.notes["sides"] = "A row of node features serves both the source and the destination of its id."
-    unused = [name for i, name in enumerate(table.names) if name and i not in {*roles.used, *features}]
-    if unused:
-        table.notes["unused"] = f"Columns not used: {listing(unused)}. --features adds columns of numbers."
-    node_features = _node_features(table, options)
+    nodes = NodeTables(options, table, {"src": roles.src, "dst": roles.dst}, like)
+    node_tables = nodes.tables or _dyglib_nodes(table)
+    features = open_features(table, options, roles, like, nodes.declared)
+    if like:
+        _check_like(like, options, node_tables)
+    extras: list[Extra] = [extra for extra in (features, splits) if extra]
+    used = {*roles.used, *(index for extra in extras for index in extra.indices)}
+    if unused := [name for index, name in enumerate(table.names) if name and index not in used]:
+        table.notes["unused"] = f"Columns not used: {listing(unused)}. --features adds them as attributes."
 
-    reader = EventReader(table, options, roles, features, matrix)
+    reader = EventReader(table, options, roles, extras)
     reading = reader.survey(options.time_format)
     unit, shift = reading.stored()
-    record = _record(reader, reading, shift)
+    record = _record(reader, features, reading, shift)
+    attributes = features.reader if features and isinstance(features.reader, Attributes) else None
+    if like and "features" in like.source:
+        record["features"] = like.source["features"]
     name = "events"
     if is_location(source):
         first = source[0] if isinstance(source, list | tuple) else source
@@ -139,10 +219,18 @@ def open_edges(source: Any, options: ReadOptions | None = None) -> RawStream:
         file = File(place.filesystem, place.path, "")
         name, record["file"] = file.stem.strip("*") or name, file.name
 
-    def batches() -> Iterator[pa.RecordBatch]:
-        yield from reader.batches(reading, shift)
-        record["decimal"] = reader.decimal
+    def note_marks() -> None:
+        record["decimal"] = reader.numbers[0].mark or (attributes.decimal if attributes else None)
         record["id_separators"] = [lists.mark for lists in reader.lists]
+
+    def batches() -> Iterator[pa.RecordBatch]:
+        for batch in reader.batches(reading, shift):
+            if like:
+                check_width(batch, like, table.label)
+            elif attributes and not attributes.are_bare_numbers:
+                stream.encoder = attributes
+            yield batch
+        note_marks()
         stream.notes += [*_time_notes(reading, unit, shift), *table.notes.values()]
         stream.notes += [sentence.format(count) for sentence, count in table.counts.items()]
         stream.left_out += table.left_out.sentences()
@@ -164,6 +252,20 @@ def open_edges(source: Any, options: ReadOptions | None = None) -> RawStream:
         stream.notes += list(table.notes.values())[known:]
         stream.warnings += table.doubts.values()
 
-    largest = int(reading.largest * 10**shift)
-    stream = RawStream(name, batches(), unit, bipartite, node_features, record, [], largest, review=review)
+    note_marks()
+    stream = RawStream(
+        name, batches(), unit, bipartite, source=record, review=review, node_tables=node_tables
+    )
+    stream.largest_time = int(reading.largest * 10**shift)
+    if splits:
+        stream.split_origin, stream.split_is_asked = splits.origin, splits.is_asked
     return stream
+
+
+def _named_columns(table: InputTable, given: list[str | int | None]) -> set[int]:
+    """A name that is wrong is refused later, with its flag."""
+    found: set[int] = set()
+    for name in given:
+        with contextlib.suppress(UserError):
+            found.update(() if name is None else columns.find_columns(table, [name], ""))
+    return found

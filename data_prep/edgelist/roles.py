@@ -20,15 +20,22 @@ Choice = dict[str, list[int]]  #: The columns of some roles.
 
 
 def find_roles(
-    table: InputTable, options: ReadOptions, earlier: dict[str, Any] | None = None, needs_time: bool = True
+    table: InputTable,
+    options: ReadOptions,
+    earlier: dict[str, Any] | None = None,
+    needs_time: bool = True,
+    reserved: Sequence[int] = (),
 ) -> Roles:
-    """`earlier` is `manifest.source` of the file that this one continues. Guesses go to the table's notes."""
+    """`earlier` is `manifest.source` of the file that this one continues. Guesses go to the table's notes.
+
+    No guess takes a `reserved` column.
+    """
     found = _given(table, options, earlier or {})
     features = columns.find_columns(table, options.features or (), "features")
     times, nodes, guesses = TimeGuesser(table), NodeGuesser(table), []
 
     def free() -> list[int]:
-        taken = {*features, *(index for indices in found.values() for index in indices)}
+        taken = {*features, *reserved, *(index for indices in found.values() for index in indices)}
         filled = (i for i, cells in enumerate(table.sample) if table.has_header or any(cells) or not cells)
         return [index for index in filled if index not in taken]
 

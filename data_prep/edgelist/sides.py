@@ -83,8 +83,8 @@ def review_sides(table: InputTable, roles: Roles, sides: Sides, is_bipartite: bo
     if is_bipartite:
         if "bipartite" in table.notes and sides.are_answered:
             table.doubts["sides"] = (
-                f"By the names of the columns, {TWO_NODES}. But pairs often occur in both directions, as "
-                "among one set of nodes: if so, pass --no-bipartite. --bipartite confirms it."
+                f"The graph was taken as bipartite, so {TWO_NODES}. But pairs often occur in both "
+                "directions, as among one set of nodes: if so, pass --no-bipartite. --bipartite confirms it."
             )
         return
     if (named_alike and all(subjects)) or sides.are_one:  # Such as the start station and the end station.

@@ -35,12 +35,15 @@ def open_table(
     columns: int = 3,
     names: Iterable[str] = (),
     usual_encoding: str | None = None,
+    of_nodes: bool = False,
 ) -> InputTable:
     """The input is to have at least `columns`. `names` mark a header, as do the usual ones and the flags'."""
     if not is_location(source):
         return DatasetTable(source) if hasattr(source, "get_fragments") else MemoryTable(source)
     given = [options.src, options.dst, *options.time_columns, *(options.features or ()), *names]
-    expected = Expected(columns, {spelling(name) for name in given if name is not None} - {""})
+    expected = Expected(
+        columns, {spelling(name) for name in given if name is not None} - {""}, of_nodes=of_nodes
+    )
     left_out = LeftOut()
     files = files_of(source, left_out)
     first, *others = source if isinstance(source, list | tuple) else [source]
@@ -89,7 +92,7 @@ def _open_parts(
         else:
             if leading is None and table.has_header:
                 known = {*expected.names, *map(spelling, table.names)} - {""}
-                expected = dataclasses.replace(expected, names=known)
+                expected = dataclasses.replace(expected, names=known, delimiter=table.delimiter)
             tables[index] = table
             sampled += len(table.sample[0])
             if sampled >= SAMPLE_ROWS:

@@ -150,6 +150,7 @@ class InputTable(ABC):
         self.counts: Counter[str] = Counter()  #: Of the latest pass, by a sentence with a gap for the count.
         self.skipped = SkippedRows()
         self.left_out = LeftOut()
+        self.parts = [label]  #: The label of each file or sheet.
         self.titles: list[str] = []  #: Where the lines above the table stand, and what they say.
 
     @abstractmethod

@@ -15,6 +15,7 @@ import numpy as np
 import pyarrow as pa
 
 from data_prep.arrays import distinct, find, offsets_of, pair_keys, row_keys, split_keys
+from data_prep.shards.numbering import Nodes
 from data_prep.shards.sorting import EventColumns, SortedEvents
 from data_prep.shards.splits import Splits
 from data_prep.shards.statistics import Survey
@@ -40,12 +41,10 @@ class DrawnNegatives:
     def describe(self) -> dict[str, object]:
         return {"kind": "drawn", "seed": int(self.seed)}
 
-    def lists(
-        self, events: SortedEvents, splits: Splits, survey: Survey, num_nodes: int
-    ) -> Iterator[pa.Array]:
+    def lists(self, events: SortedEvents, splits: Splits, survey: Survey, nodes: Nodes) -> Iterator[pa.Array]:
         """One list for each validation and test event, in event order."""
         rng = np.random.default_rng(self.seed)
-        sampler = _Sampler(survey, num_nodes)
+        sampler = _Sampler(survey, len(nodes.ids))
         count = min(self.count, 2 * sampler.span)  # More would draw the same lists, in wider arrays.
         rows = max(CHUNK_VALUES // count, 1)
         for block in events.blocks(range(splits.val.start, splits.test.stop), rows):

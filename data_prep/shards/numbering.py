@@ -18,6 +18,19 @@ BLOCK_ROWS = 2**20
 class Nodes:
     ids: pa.Array  #: Entry i is the input's id of node i, as large_string.
     num_sources: int | None  #: As in the manifest.
+    idle: tuple[int, int] = (0, 0)  #: How many of the last sources, and of the last nodes, have no event.
+
+    def side(self, role: str | None) -> slice:
+        """The nodes that can be sources ("src") or destinations ("dst"), or all."""
+        if role is None or self.num_sources is None:
+            return slice(0, len(self.ids))
+        return slice(0, self.num_sources) if role == "src" else slice(self.num_sources, len(self.ids))
+
+    def numbers(self, ids: pa.Array, role: str) -> np.ndarray:
+        """The node of each id in that role, or -1."""
+        side = self.side(role)
+        found = pc.index_in(ids.cast(pa.large_string()), self.ids[side])
+        return pc.add(found, side.start).fill_null(-1).to_numpy()
 
 
 class Numbering(Protocol):

@@ -22,8 +22,18 @@ class EventColumns(NamedTuple):
         return EventColumns(*(column.take(order, axis=0) for column in self))
 
 
+class Span(NamedTuple):
+    """Some events: how many, and their first and last time."""
+
+    events: int
+    first: int
+    last: int
+
+
 class SortedEvents(contextlib.AbstractContextManager["SortedEvents"]):
     """Events added in any order, and read in time order; equal times keep the order of adding.
+
+    Events may be added with a *rank*, which then comes before that order.
 
     Each chunk is sorted and appended to one scratch file a column. A chunk that starts no earlier than the
     last one ended continues its run, so sorted input makes a single run. A read finds its slice of every
@@ -37,6 +47,7 @@ class SortedEvents(contextlib.AbstractContextManager["SortedEvents"]):
             for _ in EventColumns._fields
         ]
         self._run_starts: list[int] = []
+        self._run_ranks: list[int] = []
         self._latest_added = 0
         self._labels: tuple[np.ndarray, np.ndarray] | None = None
         self.count = 0
@@ -48,13 +59,16 @@ class SortedEvents(contextlib.AbstractContextManager["SortedEvents"]):
     def __exit__(self, *_: object) -> None:
         self._closing.close()
 
-    def add(self, events: EventColumns) -> None:
+    def add(self, events: EventColumns, rank: int = 0) -> None:
         """Append a chunk of at least one event. All adding comes before any reading."""
         ordered = events.in_time_order()
         first, last = int(ordered.t[0]), int(ordered.t[-1])
-        if not self.count or first < self._latest_added:
+        goes_back = bool(self.count) and first < self._latest_added
+        if not self.count or goes_back or rank != self._run_ranks[-1]:
             self._run_starts.append(self.count)
-        self.was_sorted = self.was_sorted and ordered is events and len(self._run_starts) == 1
+            self._run_ranks.append(rank)
+        is_by_rank = self._run_ranks == sorted(self._run_ranks)
+        self.was_sorted = self.was_sorted and ordered is events and not goes_back and is_by_rank
         for file, column, dtype in zip(self._files, ordered, ("i4", "i4", "i8", "f4"), strict=True):
             file.write(np.ascontiguousarray(column, dtype=dtype).reshape(-1).data)
             file.flush()
@@ -66,6 +80,21 @@ class SortedEvents(contextlib.AbstractContextManager["SortedEvents"]):
     def relabel(self, sources: np.ndarray, destinations: np.ndarray) -> None:
         """From now on, read source i as `sources[i]`, and destinations likewise."""
         self._labels = sources, destinations
+
+    def shift_destinations(self, count: int) -> None:
+        """After `relabel`: make room for that many more sources."""
+        assert self._labels
+        self._labels = self._labels[0], self._labels[1] + count
+
+    def spans_by_rank(self) -> dict[int, Span]:
+        spans: dict[int, Span] = {}
+        for number, run in zip(self._run_order(), self._runs(), strict=True):
+            first, last = int(run[0]), int(run[-1])
+            known = spans.get(self._run_ranks[number], Span(0, first, last))
+            spans[self._run_ranks[number]] = Span(
+                known.events + len(run), min(known.first, first), max(known.last, last)
+            )
+        return spans
 
     def count_until(self, time: int) -> int:
         """The number of events at or before a time."""
@@ -89,7 +118,8 @@ class SortedEvents(contextlib.AbstractContextManager["SortedEvents"]):
             np.empty((rows, self.width if features else 0), np.float32),
         )
         filled = 0
-        for run_start, low, high in zip(self._run_starts, self._cut(start), self._cut(stop), strict=True):
+        run_starts = [self._run_starts[number] for number in self._run_order()]
+        for run_start, low, high in zip(run_starts, self._cut(start), self._cut(stop), strict=True):
             for file, column in zip(self._files, events, strict=True):
                 if (target := column[filled : filled + high - low]).size:
                     file.seek((run_start + low) * target[:1].nbytes)
@@ -111,7 +141,11 @@ class SortedEvents(contextlib.AbstractContextManager["SortedEvents"]):
     def _runs(self) -> list[np.ndarray]:
         """The times of each run. Mapped anew for each question, so that pages do not pile up in memory."""
         times = np.asarray(np.memmap(self._files[2], dtype=np.int64, mode="r", shape=self.count))
-        return np.split(times, self._run_starts[1:])
+        runs = np.split(times, self._run_starts[1:])
+        return [runs[number] for number in self._run_order()]
+
+    def _run_order(self) -> list[int]:
+        return sorted(range(len(self._run_ranks)), key=self._run_ranks.__getitem__)
 
     def _cut(self, index: int) -> list[int]:
         """How many of the first `index` events each run holds."""

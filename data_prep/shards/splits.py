@@ -1,5 +1,6 @@
-"""Training, validation and test splits: by time quantile, as py-tgb makes them, or at given times."""
+"""The three splits: by time quantile, as py-tgb makes them, at given times, or as given."""
 
+import itertools
 import math
 import numbers
 from collections.abc import Callable
@@ -8,10 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from data_prep.raw import RawStream
 from data_prep.shards.sorting import SortedEvents
 from tncn_dist.errors import DataError, UserError
 
 USUAL_FRACTION = 0.15
+_NAMES = ("training", "validation", "test")
 
 
 class Splits(NamedTuple):
@@ -41,11 +44,6 @@ class SplitRule:
             raise UserError(
                 f"the validation and test fractions must together be below 1; they are {val} and {test}"
             )
-        if val == 0 and test > 0:
-            raise UserError(
-                "a test split must follow a validation split, which chooses the model to test: raise "
-                "--val-fraction, or pass --test-fraction 0 as well to train on all events"
-            )
         if self.val_from is not None and self.test_from is not None and self.val_from >= self.test_from:
             raise UserError("--val-from must be before --test-from")
 
@@ -53,6 +51,38 @@ class SplitRule:
     def shares(self) -> tuple[float, float]:
         val, test = self.val_fraction, self.test_fraction
         return USUAL_FRACTION if val is None else val, USUAL_FRACTION if test is None else test
+
+
+def own_splits(events: SortedEvents, stream: RawStream, shown: Callable[[int], str]) -> Splits | None:
+    """The splits that the input gives, which are the ranks of its events. None if they cannot be kept."""
+    spans, origin, problem = events.spans_by_rank(), stream.split_origin, None
+    if not origin:
+        return None
+    if not stream.split_is_asked and (0 not in spans or not spans.keys() & {1, 2}):
+        stream.notes.append(f"No splits were taken from {origin}, which lacks training events or later ones.")
+        return None
+    if -1 in spans:
+        problem = f"{spans[-1].events:,} event(s) have no split there"
+    elif 0 not in spans:
+        problem = "no event is for training"
+    for early, late in itertools.pairwise(sorted(spans.keys() - {-1})):
+        if spans[early].last > spans[late].first:
+            problem = (
+                f"they are not in time order: the {_NAMES[late]} split begins at "
+                f"{shown(spans[late].first)}, and the {_NAMES[early]} split goes on until "
+                f"{shown(spans[early].last)}, so a model would see the future"
+            )
+    if problem and stream.split_is_asked:
+        raise DataError(f"cannot take the splits from {origin}, because {problem}. Leave out --split")
+    if problem:
+        stream.warnings.append(
+            f"The splits were made anew by time, and not taken from {origin}, because {problem}. Figures do "
+            "not compare with published ones; --split none confirms it."
+        )
+        return None
+    stream.notes.append(f"The splits were taken from {origin}; --split none makes them anew by time.")
+    ends = [0, *itertools.accumulate(spans[rank].events if rank in spans else 0 for rank in range(3))]
+    return Splits(*itertools.starmap(range, itertools.pairwise(ends)))
 
 
 def split_by_time(events: SortedEvents, rule: SplitRule, shown: Callable[[int], str] = str) -> Splits:
@@ -69,13 +99,13 @@ def split_by_time(events: SortedEvents, rule: SplitRule, shown: Callable[[int], 
         before_val = 1 - val - test
     if rule.val_from is not None:
         train_last = rule.val_from - 1
-    elif before_val <= 0:
+    elif before_val <= 0 and val:
         train_last = events.first_time - 1
     else:
         train_last = _quantile(events, before_val) if val else val_last
     train_end, val_end = events.count_until(train_last), events.count_until(val_last)
     splits = Splits(range(train_end), range(train_end, val_end), range(val_end, events.count))
-    wanted = {"training": True, "validation": val > 0, "test": test > 0}
+    wanted = dict(zip(_NAMES, (True, val > 0, test > 0), strict=True))
     empty = [name for name, split in zip(wanted, splits, strict=True) if wanted[name] and not split]
     if not empty:
         return splits

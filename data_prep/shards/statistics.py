@@ -61,6 +61,8 @@ def survey(events: SortedEvents, splits: Splits) -> Survey:
             if sum(map(len, found[1:])) > max(len(found[0]), 8 * BLOCK_ROWS):
                 found = [_union(found)]
         pairs.append(_union(found))
+    for start in {splits.val.start, splits.test.start} - {events.count}:  # Given splits may share a time.
+        times -= events.time_at(start - 1) == events.time_at(start)
     train, val, test = pairs
     known = find(train, test)[1] | find(val, test)[1]
     figures = {

@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from data_prep.arrays import find, row_keys
+from data_prep.shards.numbering import Nodes
 from data_prep.shards.sorting import EventColumns, SortedEvents
 from data_prep.shards.splits import Splits
 from data_prep.shards.statistics import Survey
@@ -25,11 +26,9 @@ class OfficialNegatives:
     def describe(self) -> dict[str, object]:
         return {"kind": "official"}
 
-    def lists(
-        self, events: SortedEvents, splits: Splits, survey: Survey, num_nodes: int
-    ) -> Iterator[pa.Array]:
-        yield from self._of_split("val", events, splits.val, num_nodes)
-        yield from self._of_split("test", events, splits.test, num_nodes)
+    def lists(self, events: SortedEvents, splits: Splits, survey: Survey, nodes: Nodes) -> Iterator[pa.Array]:
+        yield from self._of_split("val", events, splits.val, len(nodes.ids))
+        yield from self._of_split("test", events, splits.test, len(nodes.ids))
 
     def _of_split(self, split: str, events: SortedEvents, span: range, num_nodes: int) -> Iterator[pa.Array]:
         path = self.dataset.negatives(split)

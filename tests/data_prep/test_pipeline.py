@@ -156,7 +156,7 @@ def test_a_nan_feature_names_its_event(tmp_path, small_pieces):
 
 @pytest.mark.parametrize(
     "setting",
-    [{"negatives": 0}, {"seed": -1}, {"val_fraction": 0}, {"test_fraction": 0.9}, {"val_fraction": np.nan}],
+    [{"negatives": 0}, {"seed": -1}, {"val_fraction": -1}, {"test_fraction": 0.9}, {"val_fraction": np.nan}],
 )
 def test_bad_settings_are_refused(tmp_path, setting):
     with pytest.raises(UserError, match="must"):

@@ -242,3 +242,54 @@ def test_a_weight_for_each_node_follows_its_id(tmp_path, monkeypatch):
     after = train(data, tmp_path / "after", init_from=before, settings=settings)["run"]
     names = [f"n{n}" for n in range(12)]
     np.testing.assert_array_equal(*(tncn_dist.load(run).score("n1", names) for run in (before, after)))
+
+
+def test_a_test_split_needs_no_validation_split(tmp_path, capsys):
+    data = prepare(tmp_path / "s", STREAM[:OLD], val_fraction=0)
+    results = train(data, tmp_path / "run", settings=SMALL)
+    assert (results["val"], results["test"]["events"], results["best_epoch"]) == (
+        None,
+        90,
+        len(results["epochs"]),
+    )
+    again = tncn_dist.evaluate(results["run"], all_nodes=True, quiet=True)
+    assert (again["val"], again["test"]) == (None, results["test"])
+    assert main(["report", results["run"]]) == 0
+    assert f"{results['test']['mrr']:.4f}" in (tmp_path / "run/report.html").read_text()
+    assert main(["evaluate", "--run", results["run"]]) == 0
+
+
+def with_kinds(events, kinds):
+    return as_table(events).append_column("kind", pa.array(kinds))
+
+
+def test_attributes_reach_newer_events_and_nodes_as_they_were_encoded(tmp_path):
+    kinds = ["b", "c"] * (OLD // 2) + ["a", "c"] * 200
+    items = pa.table(
+        {"dst": [f"n{n}" for n in range(45)], "colour": ["red", "blue"] * 15 + ["red", "pink", "red"] * 5}
+    )
+    first = tncn_dist.prepare(
+        with_kinds(STREAM[:OLD], kinds[:OLD]),
+        tmp_path / "a",
+        features="kind",
+        destination_features=items[:32],
+        **ALL,
+    )
+    run = train(first, tmp_path / "run", settings=PLUS)["run"]
+    assert {"n30", "n31"} <= set(tncn_dist.load(run).top_k("n1", 99)["destination"].to_pylist())
+
+    whole, flags = with_kinds(STREAM, kinds), {"destination_features": items, **ALL}
+    alike = tncn_dist.prepare(whole, tmp_path / "b", features_like=run, **flags)
+    expected = tncn_dist.evaluate(run, data=alike, quiet=True)["test"]
+    assert tncn_dist.evaluate(run, events=whole, destination_features=items, quiet=True)["test"] == expected
+    assert tncn_dist.evaluate(run, events=whole, quiet=True)["test"] != expected
+    with pytest.raises(UserError, match="--features-like"):
+        train(
+            tncn_dist.prepare(whole, tmp_path / "c", features="kind", **flags),
+            tmp_path / "next",
+            init_from=run,
+        )
+    with pytest.raises(UserError, match="--source-features has no use here"):
+        tncn_dist.evaluate(run, events=whole, source_features=items)
+    with pytest.raises(UserError, match="--destination-features has no use here"):
+        tncn_dist.load(run).observe(whole[OLD:], destination_features=items)

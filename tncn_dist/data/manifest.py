@@ -11,16 +11,19 @@ import pyarrow as pa
 from tncn_dist.data.storage import Folder, check_version
 from tncn_dist.errors import DataError
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MANIFEST = "manifest.json"
 SKIPPED_ROWS = "skipped-rows.csv"  #: What --skip-bad-rows left out. It is for people: nothing reads it.
 MAX_NODES = 2**31 - 2
 NEGATIVES_SCHEMA = pa.schema([("negatives", pa.list_(pa.int32()))])
 
 
-def version_needed(has_test: bool) -> int:
-    """Version 2 allows empty splits. Other shards are written as version 1, which every release opens."""
-    return 1 if has_test else 2
+def version_needed(has_val: bool, has_test: bool, is_encoded: bool = False) -> int:
+    """Shards are written as the lowest version that holds them, so that more releases open them.
+
+    Version 2 allows no test split. Version 3 allows a test without validation, and encoded attributes.
+    """
+    return 3 if is_encoded or has_test > has_val else 1 if has_test else 2
 
 
 def _features(width: int) -> list[tuple[str, pa.DataType]]:
@@ -55,8 +58,8 @@ class Manifest:
     edge_dim: int
     node_dim: int
     train_end: int  #: Events [0, train_end) are the training split.
-    #: Events [train_end, val_end) are the validation split, and the rest is the test split. The test split
-    #: may be empty, and then the validation split too.
+    #: Events [train_end, val_end) are the validation split, and the rest is the test split. Either may
+    #: be empty.
     val_end: int
     time_unit: str  #: "s", "ms", "us" or "ns" where it is known, else "ticks".
     first_time: int
@@ -111,7 +114,7 @@ class Manifest:
             ]
             has_val, has_test = (bool(manifest.split(name)) for name in ("val", "test"))
             whole = whole and 0 < manifest.train_end <= manifest.val_end <= manifest.num_events
-            whole = whole and has_val >= has_test and manifest.format_version >= version_needed(has_test)
+            whole = whole and manifest.format_version >= version_needed(has_val, has_test)
         except (KeyError, TypeError) as error:
             raise DataError(f"{where} is damaged: {error}") from None
         if not whole:

@@ -1,5 +1,6 @@
 """A finished run or a saved model, as it relates to a stream that it was not trained on."""
 
+import shlex
 from functools import cached_property
 
 import numpy as np
@@ -8,8 +9,10 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 import torch
 
+from data_prep import encoding
 from data_prep.edgelist.ids import are_whole_numbers, normal_id, with_plain_spaces
 from data_prep.edgelist.model_times import format_time
+from data_prep.edgelist.node_tables import stored_tables
 from tncn_dist.data.events import Scales
 from tncn_dist.data.manifest import MANIFEST, Manifest
 from tncn_dist.data.shards import Shards, feature_matrix, stream_info
@@ -111,6 +114,12 @@ class Earlier:
             ("edge", own.edge_dim, other.edge_dim),
             ("node", own.node_dim, other.node_dim),
         ):
+            if before and now and _meaning(self.manifest, kind) != _meaning(manifest, kind):
+                raise UserError(
+                    f"the {kind} features of {manifest.name} do not mean what those of {self.folder} do, "
+                    "since each stream learns its encoding from its own training split: prepare it with "
+                    f"the same attributes and --features-like {shlex.quote(str(self.folder))}"
+                )
             if before != now:
                 flag = "--features" if kind == "edge" else "--node-features"
                 raise UserError(
@@ -129,6 +138,13 @@ class Earlier:
                 f"{self.folder} counts time in {units[0]}, and {manifest.name} in {units[1]}: write the "
                 "times of both streams alike, and prepare them with the same --time-format"
             )
+
+
+def _meaning(manifest: Manifest, kind: str) -> list[object]:
+    """Equal for streams whose edge or node features stand for the same categories, gaps and sides."""
+    if kind == "edge":
+        return encoding.meaning(manifest.source.get("features", ()))
+    return [(table["side"], encoding.meaning(table["columns"])) for table in stored_tables(manifest)]
 
 
 def _feature_names(manifest: Manifest) -> list[str]:

@@ -1,19 +1,23 @@
 """The stream on which a model is evaluated when it is given newer events (docs/evaluating.md)."""
 
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from data_prep import encoding
 from data_prep.edgelist import model_input
 from data_prep.edgelist.ids import with_plain_spaces
+from data_prep.edgelist.node_tables import stored_tables
 from data_prep.edgelist.options import read_options
-from data_prep.raw import RawStream
+from data_prep.raw import NodeTable, RawStream
+from data_prep.shards.numbering import Nodes
 from data_prep.shards.pipeline import write_shards
-from tncn_dist.data.shards import Shards
+from tncn_dist.data.manifest import Manifest
+from tncn_dist.data.shards import Shards, feature_matrix
 from tncn_dist.data.splits import SCAN
 from tncn_dist.data.storage import Folder
 from tncn_dist.driver.earlier import Earlier
@@ -48,8 +52,11 @@ def _discord(earlier: Earlier, shards: Shards) -> str | None:
         return f"it has {covered:,} events up to {earlier.shown(own.last_time)}"
     rows, now = earlier.numbers_of(shards.nodes()["id"], other.num_sources), np.full(own.num_nodes, -1)
     now[rows[rows >= 0]] = np.flatnonzero(rows >= 0)
-    if (now < 0).any():
-        return f"it lacks the node {earlier.nodes['id'][int(now.argmin())].as_py()!r}"
+    # A catalogue may drop or reorder its nodes that had no event.
+    (idle_sources, idle_last), first = own.summary.get("idle_nodes", (0, 0)), own.num_sources or 0
+    sides = [np.arange(first - idle_sources), np.arange(first, own.num_nodes - idle_last)]
+    if lacking := [int(node) for side in sides for node in side[now[side] < 0][:1]]:
+        return f"it lacks the node {earlier.nodes['id'][lacking[0]].as_py()!r}"
     if (before := earlier.own_shards()) is not None:
         last = next(before.events(range(own.num_events)[-COMPARED_EVENTS:], COMPARED_EVENTS))
         near = range(max(own.num_events - COMPARED_EVENTS, 0), covered)
@@ -59,7 +66,7 @@ def _discord(earlier: Earlier, shards: Shards) -> str | None:
             missing.difference_update(zip(some.src.tolist(), some.dst.tolist(), some.t.tolist(), strict=True))
         return "its events differ" if len(missing) > (1 - AGREEMENT) * len(wanted) else None
     # Without the run's shards, the order in which the nodes first appeared has to stand for its events.
-    rises = np.concatenate([np.diff(side) > 0 for side in np.split(now, [own.num_sources or 0])])
+    rises = np.concatenate([np.diff(now[side]) > 0 for side in sides])
     return "its nodes appear in another order" if rises.sum() < AGREEMENT * len(rises) else None
 
 
@@ -77,7 +84,7 @@ def write_with_events(
 ) -> Shards:
     """The run's own `shards`, followed by the newer events of a file or table as a validation split."""
     manifest, until = earlier.manifest, max(earlier.manifest.last_time, earlier.trained_until)
-    given = model_input.read_events(source, manifest, read_options(options))
+    given, newer_nodes = model_input.read_events_and_nodes(source, manifest, read_options(options))
     table = given.filter(pc.greater(given["t"], until))
     if not len(table):
         raise UserError(_nothing_newer(earlier, "--events", until))
@@ -101,9 +108,8 @@ def write_with_events(
     if older := len(given) - len(table):
         say(note(f"left out {older:,} events up to {earlier.shown(until)}, where the run's stream ends"))
     columns |= {name: table[name] for name in ("t", "features") if name in table.column_names}
-    return _write(
-        earlier, shards, f"{manifest.name} and newer events", pa.table(columns).to_batches(), until, out
-    )
+    name = f"{manifest.name} and newer events"
+    return _write(earlier, shards, name, pa.table(columns).to_batches(), until, out, newer_nodes)
 
 
 def own_shards(earlier: Earlier, moved: Folder | None) -> Shards:
@@ -124,18 +130,42 @@ def _nothing_newer(earlier: Earlier, what: str, until: int) -> str:
 
 
 def _write(
-    earlier: Earlier, shards: Shards, name: str, newer: list[pa.RecordBatch], until: int, out: Folder
+    earlier: Earlier,
+    shards: Shards,
+    name: str,
+    newer: list[pa.RecordBatch],
+    until: int,
+    out: Folder,
+    newer_nodes: Sequence[NodeTable] = (),
 ) -> Shards:
     manifest, nodes = shards.manifest, shards.nodes()
-    features = None
-    if manifest.node_dim:  # they go by id, and both sides of a bipartite graph may have one id
-        features = nodes.take(pc.index_in(pc.unique(nodes["id"]), nodes["id"].combine_chunks()))
     batches = itertools.chain(_by_name(shards, nodes["id"].combine_chunks()), newer)
     is_bipartite = manifest.num_sources is not None
-    stream = RawStream(name, _alike(batches), manifest.time_unit, is_bipartite, features, manifest.source)
+    stream = RawStream(name, _alike(batches), manifest.time_unit, is_bipartite, source=dict(manifest.source))
+    stream.node_tables = list(_node_tables(manifest, nodes, newer_nodes))
     count = earlier.manifest.summary.get("negatives", {}).get("most") or 20
     write_shards(stream, out.uri, negatives=count, val_from=until + 1, test_fraction=0)
     return Shards(out.uri)
+
+
+def _node_tables(manifest: Manifest, nodes: pa.Table, newer: Sequence[NodeTable]) -> Iterator[NodeTable]:
+    """The shards' features as the tables that they came from. A newer table adds the nodes that they lack."""
+    features, everyone = feature_matrix(nodes, manifest.node_dim), nodes["id"].combine_chunks()
+    start = 0
+    for stored in stored_tables(manifest):
+        side, encodings = (
+            Nodes(everyone, manifest.num_sources).side(stored["side"]),
+            encoding.from_json(stored["columns"]),
+        )
+        ids, rows = everyone[side], features[side, start : start + stored["width"]]
+        for table in (table for table in newer if table.side == stored["side"]):
+            ids, rows = pa.concat_arrays([ids, table.ids]), np.vstack([rows, table.rows])
+        firsts = pc.index_in(
+            pc.unique(ids), ids
+        ).to_numpy()  # both sides of a bipartite graph may have one id
+        absent = encoding.all_missing(encodings) if stored["side"] and encodings else None
+        yield NodeTable("", stored["side"], ids.take(firsts), rows[firsts], absent, None, encodings)
+        start += stored["width"]
 
 
 def _by_name(shards: Shards, ids: pa.Array) -> Iterator[pa.RecordBatch]:

@@ -11,6 +11,11 @@ JODIE += "0,0,0.0,0,.5,-1\n1,0,36.0,1,2,3e2\n"
 DYGLIB = ",u,i,ts,label,idx\n0,1,3,0.0,0,2\n1,2,3,36.0,0,1\n"
 
 
+def rows_by_id(found):
+    (nodes,) = found.stream.node_tables
+    return dict(zip(nodes.ids.to_pylist(), nodes.rows.tolist(), strict=True))
+
+
 def table(values, delimiter="\t"):
     return ("src|dst|time|w\n" + "".join(f"a|b|{t}|{v}\n" for t, v in enumerate(values))).replace(
         "|", delimiter
@@ -28,13 +33,16 @@ def table(values, delimiter="\t"):
         (table(["1.250"]), [1.25]),
         (table(["1.250", "0.5"], ";"), [1.25, 0.5]),
         (table(["TRUE", "false"]), [1, 0]),
+        (table(["$1,250.50", "-$2", "$-3", "($4.25)", "US$ 5", "6.00-"]), [1250.5, -2, -3, -4.25, 5, -6]),
+        (table(["1.250,50 \u20ac", "2,00\u00a0EUR", "EUR 3"], ";"), [1250.5, 2, 3]),
+        (table(["50%", "12.5 %"]), [0.5, 0.125]),
     ],
 )
 def test_numbers_in_any_spelling(read, content, expected):
     assert read(content, features=["w"]).features == [[value] for value in expected]
 
 
-@pytest.mark.parametrize("value", ["NaN", "inf", "", "NA", "1e39", "5%", "1,5"])
+@pytest.mark.parametrize("value", ["inf", "1e39", "5 kg", "$", "$1,5", "1,5"])
 def test_bad_features_name_their_line(read, value):
     with pytest.raises(DataError, match=r"line 4: .* column 'w'"):
         read(table(["0.5", "1.5", value, "2.5"]), features=["w"], decimal=".")
@@ -77,9 +85,9 @@ def test_dyglib_features_follow_idx_and_node_ids(read, write, tmp_path):
     found = read(path)
     assert found.rows == [("1", "3", 0), ("2", "3", 36)] and not found.stream.bipartite
     assert found.features == [[3, 4], [1, 2]]
-    assert found.stream.node_features.to_pydict() == {"id": ["1", "2", "3"], "features": [[10], [20], [30]]}
+    assert rows_by_id(found) == {"1": [10], "2": [20], "3": [30]}
     np.save(tmp_path / "ml_toy_node.npy", np.zeros((4, 172)))
-    assert read(path).stream.node_features is None
+    assert not read(path).stream.node_tables
 
 
 @pytest.mark.parametrize(
@@ -107,8 +115,7 @@ def test_bad_dyglib_matrices(read, write, tmp_path, matrix, message):
     ],
 )
 def test_node_features(read, write, content):
-    found = read(EDGES, node_features=write(content, "nodes")).stream.node_features
-    assert found.to_pydict() == {"id": ["007", "NA"], "features": [[1, 2.5], [3, 4]]}
+    assert rows_by_id(read(EDGES, node_features=write(content, "nodes"))) == {"007": [1, 2.5], "NA": [3, 4]}
 
 
 @pytest.mark.parametrize(

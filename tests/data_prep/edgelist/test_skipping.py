@@ -17,7 +17,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::tncn_dist.errors.InputWarning")
 T = 1_600_000_001
 BAD = [
     *(["", "b", f"{T}.5", "1"], ["a", "#N/A", T, "1"], ["a", "b", "", "1"], ["a", "b", "soon", "1"]),
-    *(["a", "b", "0", "1"], ["a", "b", T * 1000 + 1, "1"], ["a", "b", T, "NaN"]),
+    *(["a", "b", "0", "1"], ["a", "b", T * 1000 + 1, "1"], ["a", "b", T, "inf"]),
     *(["a", "b"], ["a", "b", T, "1", "2"], ["a", '"b', T, "1"]),
 ]
 
