@@ -1,6 +1,7 @@
 """The flags and the action of `python -m data_prep` and `tncn prepare`. Heavy imports wait for `run`."""
 
 import argparse
+import sys
 import warnings
 
 from data_prep.edgelist import flags
@@ -67,4 +68,6 @@ def run(args: argparse.Namespace) -> None:
 
     settings = {name: getattr(args, name) for name in SETTINGS} | vars(flags.options_from(args))
     with warnings.catch_warnings(action="ignore", category=InputWarning):  # The summary ends with them.
-        print(summarise(*prepare(args.input, args.out, **settings)))
+        summary = summarise(*prepare(args.input, args.out, **settings))
+    encoding = sys.stdout.encoding or "utf-8"  # It may lack letters that the summary quotes.
+    print(summary.encode(encoding, "backslashreplace").decode(encoding))

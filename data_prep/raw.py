@@ -67,5 +67,7 @@ class RawStream:
     review: Callable[[pa.Array, int | None, np.ndarray], None] | None = None
     node_tables: Sequence[NodeTable] = ()  #: Their features follow `node_features`, in this order.
     encoder: Encoder | None = None  #: Where the batches' features are raw attributes.
+    #: Where an earlier stream's encodings are used: the time of its last training event.
+    encoded_until: int | None = None
     split_origin: str = ""  #: Where the batches' `split` comes from, such as "column 'split'".
     split_is_asked: bool = False  #: Whether it is an error if those splits cannot be kept.

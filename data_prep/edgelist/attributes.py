@@ -7,6 +7,7 @@ value: a number, the code of a category's text, or NaN where it is missing. `enc
 import itertools
 import re
 import statistics
+import unicodedata
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple
@@ -72,8 +73,12 @@ def is_free_text(table: InputTable, index: int) -> bool:
     if (mark := tag_mark(table, index)) is None:
         return False
     cells = _filled(table, index)
-    tags = [tag for cell in cells for tag in looks.items(cell, mark)]
-    return looks.are_dates(cells) or (len(cells) >= looks.ENOUGH_ROWS and len(set(tags)) > 0.85 * len(tags))
+    lists = [looks.items(cell, mark) for cell in cells]
+    counts = Counter(tag for tags in lists for tag in tags)
+    # A title may share a piece, as in "Matrix, The". Among many tags, most cells have one that is rare.
+    own = sum(any(counts[tag] == 1 for tag in tags) for tags in lists) / max(len(lists), 1)
+    is_unique = own > 0.97 and (counts.total() <= 2 * len(lists) or len(counts) > 0.95 * counts.total())
+    return looks.are_dates(cells) or (len(cells) >= looks.ENOUGH_ROWS and is_unique)
 
 
 class _NumberColumn:
@@ -162,12 +167,11 @@ class _CategoryColumn:
         return codes.astype(np.float32)[:, None]
 
     def _tags(self, codes: np.ndarray) -> list[list[str]]:
-        """Spelled as ids are, so that 7.0 is 7. A frame's True is a file's true."""
+        """People type one category as cash, CASH or Cash., and pandas writes 7 as 7.0."""
 
         def spelled(tag: str) -> str:
-            return (
-                tag.lower() if tag.lower() in ("true", "false") else plain_spaces(normal_id(tag, whole=True))
-            )
+            text = plain_spaces(normal_id(unicodedata.normalize("NFKC", tag), whole=True)).casefold()
+            return text.rstrip(".") or text
 
         cells = self._cells.ids.take(codes).to_pylist()
         lists = (

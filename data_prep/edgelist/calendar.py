@@ -12,6 +12,7 @@ from data_prep.edgelist import looks, names
 from data_prep.edgelist.table import Column, InputTable, matches
 
 _CLOCK = ("hour", "minute", "second")
+HOURS = 30  #: Of a clock in a column of its own: timetables count on past midnight, as in 25:10.
 _MIDNIGHT = r"[ T]00:00:00(\.0*)?$"  #: What a frame or a database adds to a date.
 _DOTTED = r"\d\d?\.\d\d(\.\d\d)?"
 
@@ -61,7 +62,8 @@ def _usual_clocks(table: InputTable, last: int) -> list[int]:
 
 def _times_of_day(cells: Sequence[str]) -> list[tuple[int, int]]:
     """Hour and minute of cells like 07:49, 7h49, 07.49, 749 or 074900. Nothing, unless all cells fit."""
-    if all(cell.isascii() and cell.isdigit() for cell in cells):
+    if all(re.fullmatch(r"[0-9]+|[0-9]{6}\.[0-9]+", cell) for cell in cells):
+        cells = [cell.partition(".")[0] for cell in cells]
         width = max(map(len, cells), default=0)
         cells = [
             re.sub(r"(..)(?=.)", r"\1:", cell.zfill(width + width % 2)) for cell in cells if 2 < width < 7
@@ -70,7 +72,7 @@ def _times_of_day(cells: Sequence[str]) -> list[tuple[int, int]]:
         return []
     found = []
     for cell in cells:
-        if not (match := re.match(r"(\d\d?)[:h.]([0-5]\d)(?![:.][6-9]\d)", cell)) or int(match[1]) > 24:
+        if not (match := re.match(r"(\d\d?)[:h.]([0-5]\d)(?![:.][6-9]\d)", cell)) or int(match[1]) >= HOURS:
             return []
         half = re.search("[ap]m", cell.lower())
         found.append((int(match[1]) % 12 + 12 * (half[0] == "pm") if half else int(match[1]), int(match[2])))
@@ -174,7 +176,7 @@ def units(table: InputTable, indices: Sequence[int]) -> list[str]:
 
 
 @dataclass(frozen=True)
-class _Joined(Column):
+class Joined(Column):
     """Its messages quote the cells as the input has them."""
 
     parts: Sequence[Column] = ()
@@ -216,4 +218,4 @@ def joined(parts: list[Column], kinds: list[str]) -> Column:
     if found.keys() & set(_CLOCK):
         pieces.append(pc.binary_join_element_wise(*(found.get(unit, "00") for unit in _CLOCK), ":"))
     values, name = pc.binary_join_element_wise(*pieces, *rest, " "), " + ".join(part.name for part in parts)
-    return _Joined(values, name, parts[0].origin, parts[0].places, parts[0].lines, parts)
+    return Joined(values, name, parts[0].origin, parts[0].places, parts[0].lines, parts)

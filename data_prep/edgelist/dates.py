@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from data_prep.edgelist.options import DATE_ORDERS
+from data_prep.edgelist.options import DATE_ORDERS, SERIAL
 from data_prep.edgelist.table import Column, mask, matches
 from tncn_dist.errors import UserError
 
@@ -23,6 +23,11 @@ _ZONES |= {"jst": 9, "edt": -4, "est": -5, "cdt": -5, "mdt": -6, "mst": -7, "pdt
 _REWRITES = (
     (r"[\s\pZ]+", " "),
     (r"^\[([^\]]*)\]$", r"\1"),  # As logs write them.
+    (
+        "^(\\d{4}) ?[\u5e74\ub144] ?(\\d+) ?[\u6708\uc6d4] ?(\\d+) ?[\u65e5\uc77c] ?",
+        r"\1-\2-\3 ",
+    ),  # East Asian.
+    (" $", ""),
     (r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ", ""),
     (r" ?(?:\(.*\)|\[.*\])$", ""),  # A zone's name after its offset.
     (r"^([a-z]+ \d+) (\d+:.*) (\d{4})$", r"\1 \3 \2"),  # C's and Twitter's, with the year last.
@@ -91,13 +96,13 @@ def _read_iso(text: pa.Array) -> Dates | None:
     return None
 
 
-def _time_of_day(parts: dict[str, pa.Array]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _time_of_day(parts: dict[str, pa.Array], hours: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Seconds after midnight in UTC, whether they are valid, and whether a zone was given."""
     hour, minute, second, east, east_minutes = (
         _integers(parts[key]) for key in ("hour", "minute", "second", "east", "east_minutes")
     )
     morning, evening = matches(parts["half"], "^a"), matches(parts["half"], "^p")
-    valid = np.where(morning | evening, hour <= 12, (hour < 24) | (hour * 60 + minute + second == 1440))
+    valid = np.where(morning | evening, hour <= 12, (hour < hours) | (hour * 60 + minute + second == 1440))
     hour = np.where(morning | evening, hour % 12 + 12 * evening, hour)
     named = _look_up(parts["zone"], _ZONES, 99)
     signed = matches(parts["sign"], ".")
@@ -107,8 +112,11 @@ def _time_of_day(parts: dict[str, pa.Array]) -> tuple[np.ndarray, np.ndarray, np
     return hour * 3600 + minute * 60 + second - offset, valid, signed | matches(parts["zone"], ".")
 
 
-def read_dates(text: pa.Array) -> dict[str, Dates]:
-    """The reading under each order of day, month and year. Dates that leave no doubt read alike under all."""
+def read_dates(text: pa.Array, hours: int = 24) -> dict[str, Dates]:
+    """The reading under each order of day, month and year. Dates that leave no doubt read alike under all.
+
+    A day has that many `hours`.
+    """
     if iso := _read_iso(text):
         return dict.fromkeys(DATE_ORDERS, iso)
     encoded = text.dictionary_encode()
@@ -117,7 +125,7 @@ def read_dates(text: pa.Array) -> dict[str, Dates]:
         distinct = pc.replace_substring_regex(distinct, pattern, replacement)
     found = pc.extract_regex(distinct, _DATE)
     parts = {field.name: part.fill_null("") for field, part in zip(found.type, found.flatten(), strict=True)}
-    seconds, valid, zoned = _time_of_day(parts)
+    seconds, valid, zoned = _time_of_day(parts, hours)
     valid &= mask(found.is_valid())
     billionths = _integers(pc.utf8_rpad(pc.utf8_slice_codeunits(parts["fraction"], 0, 9), 9, "0"))
 
@@ -143,8 +151,18 @@ def read_dates(text: pa.Array) -> dict[str, Dates]:
     return readings
 
 
+def _read_serial(text: pa.Array) -> Dates:
+    """Days since 30 December 1899, as spreadsheets count them. They keep times to the millisecond."""
+    valid = matches(text, r"^[0-9]{1,6}(?:[.,][0-9]*)?$")
+    days = pc.replace_substring(pc.if_else(valid, text, "0"), ",", ".").cast(pa.float64()).to_numpy()
+    counts = np.rint((days - 25569) * 86_400_000).astype(np.int64)
+    return Dates(Instants.from_counts(counts, 1000), valid, np.zeros(len(valid), bool))
+
+
 def read_pattern(column: Column, pattern: str) -> Dates:
     """The reading under a strptime pattern. pandas has %f, and unlike Arrow it refuses 31 February."""
+    if pattern == SERIAL:
+        return _read_serial(column.values)
     import pandas as pd
 
     try:

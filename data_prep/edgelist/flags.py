@@ -33,7 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--time-format",
         metavar="FORMAT",
-        help="unit of numbers (s, ms, us, ns, ticks), order of dates (dmy, mdy, ymd) or a strptime pattern",
+        help="unit (s, ms, us, ns, ticks), order of dates (dmy, mdy, ymd), serial or a strptime pattern",
     )
     add("--header", action=switch, help="the first row names the columns")
     add("--delimiter", metavar="CHAR", help="such as ; or ::, or tab or space")

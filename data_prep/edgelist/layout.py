@@ -101,7 +101,14 @@ def _choose_delimiter(lines: list[tuple[int, str]], comments: Collection[int], e
 
     if expected.delimiter and all(merit(expected.delimiter)[:3]):
         return expected.delimiter
-    return max(_DELIMITERS, key=merit)
+
+    def merit_for_nodes(delimiter: str) -> tuple[object, ...]:
+        """Tags and titles hold marks of their own. The delimiter is the most regular one, and ends the id."""
+        _, share = _usual_width(_split(lines[: 60 + len(comments)], delimiter, comments))
+        first = (lines[-1][1] + delimiter).index(delimiter)
+        return *merit(delimiter)[:3], delimiter != " ", round(share, 1), delimiter == "\t", -first
+
+    return max(_DELIMITERS, key=merit_for_nodes if expected.of_nodes else merit)
 
 
 def _named_roles(cells: list[str], known: Collection[str]) -> int:

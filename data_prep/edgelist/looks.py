@@ -11,7 +11,7 @@ _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _DATE = re.compile(
     rf"\[?([a-z]+,? )?(\d{{1,4}}([-/.]) ?\d\d?\3 ?\d{{1,4}}(?![.\d])"
     rf"|\d\d?\w*\.?[- /]{_MONTH}\W+\d\d|{_MONTH}\.? +\d"
-    r"|\d{8}t\d{4})",
+    r"|\d{8}t\d{4}|\d{4} ?[\u5e74\ub144] ?\d)",
     re.IGNORECASE,
 )
 _CLOCK = re.compile(r"\d\d?[:h]\d\d(:\d\d([.,]\d+)?)? ?([ap]m)? ?(z|utc|[-+]\d\d:?\d\d)?\]?", re.IGNORECASE)
@@ -184,7 +184,7 @@ class Profile:
             or _most(re.fullmatch(r"[-+]\d{4}\]", c) for c in self.filled)
         )
         is_vector = are_bracketed(self.filled) and _most(re.search(r"\d\.\d+[],]", c) for c in self.filled)
-        is_stand_in = self.is_telling and self.distinct <= set("-?.")  # As logs write a field that is empty.
+        is_stand_in = self.is_telling and _most(cell == "-" for cell in self.filled)  # A log's empty field.
         return not (self.is_fractions or is_time or is_vector or is_stand_in)
 
     @property

@@ -136,6 +136,7 @@ class NodeTables:
             if index != key and (name or not looks.are_row_numbers(table.sample[index]))
         ]
         texts = [index for index in others if index not in declared and is_free_text(table, index)]
+        texts = [] if texts == others else texts  # A table is not given in vain.
         for index in texts:
             what = f"{columns.shown(table, [index], quote=True)} of {table.label}"
             table.left_out.add(what, f"a column of names or dates, which only --{word}-columns adds")

@@ -28,6 +28,8 @@ _AMOUNTS = (
 
 def bare_amounts(text: pa.Array) -> pa.Array:
     """-5.00 for ($5.00), and 5 for 5 EUR. Other text stays as it is."""
+    if (is_wide := matches(text, "[\uff10-\uff19]")).any():  # Digits as an East Asian keyboard types them.
+        text = pc.if_else(is_wide, pc.utf8_normalize(text, "NFKC"), text)
     for pattern, replacement in _AMOUNTS:
         text = pc.replace_substring_regex(text, pattern, replacement)
     return text

@@ -13,6 +13,7 @@ from tncn_dist.errors import UserError
 
 TIME_UNITS = ("s", "ms", "us", "ns", "ticks")
 DATE_ORDERS = ("dmy", "mdy", "ymd")
+SERIAL = "serial"  #: The format of a spreadsheet's day numbers.
 #: The flags of `tncn prepare` that are not about reading.
 SETTINGS = (
     *("dataset", "tgb_root", "overwrite", "negatives", "seed"),
@@ -45,7 +46,7 @@ class ReadOptions:
     features: Sequence[str | int] | None = None  #: The columns of edge features; empty for none.
     node_features: Any = None  #: A file or table of ids and attributes, or a .npy matrix.
     bipartite: bool | None = None  #: Whether source 7 and destination 7 are different nodes.
-    time_format: str | None = None  #: One of `TIME_UNITS` or `DATE_ORDERS`, or a strptime pattern.
+    time_format: str | None = None  #: One of `TIME_UNITS` or `DATE_ORDERS`, `SERIAL` or a pattern.
     header: bool | None = None  #: Whether the first row names the columns.
     delimiter: str | None = None  #: Punctuation, "tab" or "space".
     decimal: str | None = None  #: "." or ",".
@@ -88,10 +89,13 @@ class ReadOptions:
             )
         if self.decimal not in (None, ".", ","):
             raise UserError(f"--decimal takes '.' or ',', not {self.decimal!r}")
-        if self.time_format not in (None, *TIME_UNITS, *DATE_ORDERS) and "%" not in str(self.time_format):
+        if self.time_format not in (None, *TIME_UNITS, *DATE_ORDERS, SERIAL) and "%" not in str(
+            self.time_format
+        ):
             raise UserError(
-                f"--time-format takes a unit ({', '.join(TIME_UNITS)}), an order ({', '.join(DATE_ORDERS)}) "
-                f"or a pattern such as '%d/%m/%Y %H:%M', not {self.time_format!r}"
+                f"--time-format takes a unit ({', '.join(TIME_UNITS)}), an order "
+                f"({', '.join(DATE_ORDERS)}), {SERIAL} or a pattern such as '%d/%m/%Y %H:%M', not "
+                f"{self.time_format!r}"
             )
         if self.encoding is not None:
             try:

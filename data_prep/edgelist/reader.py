@@ -208,6 +208,8 @@ def open_edges(
     reader = EventReader(table, options, roles, extras)
     reading = reader.survey(options.time_format)
     unit, shift = reading.stored()
+    if reading.doubt:
+        table.doubts["serial"] = reading.doubt
     record = _record(reader, features, reading, shift)
     attributes = features.reader if features and isinstance(features.reader, Attributes) else None
     if like and "features" in like.source:
@@ -257,6 +259,8 @@ def open_edges(
         name, batches(), unit, bipartite, source=record, review=review, node_tables=node_tables
     )
     stream.largest_time = int(reading.largest * 10**shift)
+    if like and like.time_unit == unit:
+        stream.encoded_until = like.last_train_time
     if splits:
         stream.split_origin, stream.split_is_asked = splits.origin, splits.is_asked
     return stream

@@ -84,20 +84,22 @@ def find_roles(
     for index in features:
         if index in (roles.src, roles.dst) or features.count(index) > 1:
             raise UserError(f"--features: column {quoted(table.names[index])} of {table.label} is used twice")
-    if (
-        len(roles.time) == 1
-        and (clocks := calendar.spare_clocks(table, free()))
-        and calendar.is_bare_date(table, roles.time[0])
-    ):
+    if len(roles.time) == 1 and calendar.is_bare_date(table, roles.time[0]):
         is_guess = any("time" in unknown for _, unknown, _ in guesses)
-        (table.doubts if is_guess else table.notes)["clock"] = (
-            f"The times are whole days. If {shown(table, clocks[:1], quote=True)} holds their time of day, "
-            f"pass {shlex.join(as_flag(table, 'time', [*roles.time, clocks[0]]))}"
-            + (f"; {shlex.join(as_flag(table, 'time', roles.time))} confirms the days." if is_guess else ".")
-        )
+        for clock in calendar.spare_clocks(table, free())[:1]:
+            (table.doubts if is_guess else table.notes)["clock"] = _left_clock(times, roles.time[0], clock)
     if len(roles.time) > 1:
         table.notes["clock"] = f"The time was put together from {shown(table, roles.time, quote=True)}."
     return roles
+
+
+def _left_clock(times: TimeGuesser, date: int, clock: int) -> str:
+    both, alone = (shlex.join(as_flag(times.table, "time", own)) for own in ([date, clock], [date]))
+    mend = "correct its cells that are none, and " if times.tried([date, clock]) is None else ""
+    return (
+        f"The times are whole days. If {times.shown([clock])} holds their times of day, {mend}pass {both}; "
+        f"{alone} confirms the days."
+    )
 
 
 def _given(table: InputTable, options: ReadOptions, earlier: dict[str, Any]) -> Choice:

@@ -11,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from data_prep.edgelist import calendar
 from data_prep.edgelist.dates import (
     BILLION,
     PER_SECOND,
@@ -22,7 +23,7 @@ from data_prep.edgelist.dates import (
 )
 from data_prep.edgelist.looks import is_date, is_number
 from data_prep.edgelist.numbers import NumberReader
-from data_prep.edgelist.options import DATE_ORDERS, TIME_UNITS
+from data_prep.edgelist.options import DATE_ORDERS, SERIAL, TIME_UNITS
 from data_prep.edgelist.skipping import HINT
 from data_prep.edgelist.table import Column, mask, matches
 from tncn_dist.errors import DataError
@@ -34,6 +35,7 @@ UNIT_NAMES = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": 
 #: Numbers are taken for Unix times if they fall between 1979 and 2103 in some unit. Band 2k+1 is unit k.
 _BANDS = np.array([bound * scale for scale in PER_SECOND.values() for bound in (3 * 10**8, 42 * 10**8)])
 _DIGITS_APART = re.compile(r"(\d{6}|\d{8}) (\d{4}|\d{6})")  #: A date and a time of day.
+_SERIAL_DAYS = range(32874, 54789)  #: 1990 to 2049.
 _ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
 
@@ -54,6 +56,7 @@ class TimeReading:
     largest: int = 0  #: In magnitude.
     notes: list[str] = field(default_factory=list)
     strays: tuple[int, ...] = ()  #: The bands of numbers that are far from all others, and are skipped.
+    doubt: str | None = None  #: A warning.
 
     def stored(self) -> tuple[str, int]:
         """The coarsest unit that holds every time, and the power of ten that takes a value to it."""
@@ -142,11 +145,13 @@ def _date_readings(column: Column, pattern: str | None) -> dict[str, Dates]:
             [pattern] if pattern else DATE_ORDERS, Dates(_from_temporal(column), yes, yes ^ naive)
         )
     column = _as_text(column)
-    return {pattern: read_pattern(column, pattern)} if pattern else read_dates(column.values)
+    if pattern:
+        return {pattern: read_pattern(column, pattern)}
+    return read_dates(column.values, calendar.HOURS if isinstance(column, calendar.Joined) else 24)
 
 
 def pattern_in(time_format: str | None) -> str | None:
-    return time_format if time_format and "%" in time_format else None
+    return time_format if time_format and ("%" in time_format or time_format == SERIAL) else None
 
 
 def _decimals(instants: Instants) -> int:
@@ -290,7 +295,17 @@ class _NumberSurvey:
             self.notes.append("The times are not Unix times, and were read as numbers of unknown unit.")
         if decimals == 9:
             self.notes.append("Times were kept to nine decimals.")
-        return TimeReading(False, unit, None, decimals, largest, self.notes, strays)
+        doubt = None
+        if (
+            self.unit is None
+            and self.bands
+            and all(day in _SERIAL_DAYS for _, *ends, _ in self.bands.values() for day in ends)
+        ):
+            doubt = (
+                "The times were read as plain numbers, but look like a spreadsheet's day numbers. If they "
+                f"are, pass --time-format {SERIAL}; --time-format ticks confirms it."
+            )
+        return TimeReading(False, unit, None, decimals, largest, self.notes, strays, doubt)
 
     def _unit(self) -> tuple[str, tuple[int, ...]]:
         """The unit, and the bands whose times cannot be right in it."""

@@ -84,6 +84,12 @@ def build_shards(
         if not events.was_sorted:
             notes.append("The input was not in time order. It was sorted, and equal times kept their order.")
 
+        if stream.encoded_until is not None and events.count_until(stream.encoded_until) > splits.train.stop:
+            stream.warnings.append(
+                "The encodings of --features-like were learned from events up to "
+                f"{shown(stream.encoded_until)}, and validation or test events of this stream are no later, "
+                "which can flatter their figures."
+            )
         by_node = node_features(stream, nodes, events, splits.train)
         node_parts = parts.write_parts(folder, "nodes", parts.node_tables(nodes.ids, by_node))
         width = events.width

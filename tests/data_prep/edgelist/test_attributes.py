@@ -102,6 +102,11 @@ def test_numbers_are_categories_only_if_declared(shards):
         shards(events(kind=["1", "2", "3", "x1"] * 25), features="kind")
 
 
+def test_one_category_however_it_was_typed(shards):
+    kinds = ["cash", "CASH", "Cash.", "\uff43\uff41\uff53\uff48", "card"]
+    assert shards(events(kind=kinds * 20), features="kind").features[:5].tolist() == [[0, 1]] * 4 + [[1, 0]]
+
+
 def test_thousands_of_categories_stay_apart_in_few_features(shards):
     kinds = np.random.default_rng(0).integers(3000, size=8000)
     kinds[::4] = 5
@@ -209,6 +214,27 @@ def test_a_catalogue_is_encoded_by_the_items_of_the_training_split(shards, write
     assert "'name' of" in found.manifest.summary["left_out"][0]
 
 
+@pytest.mark.parametrize("row", ["{0},{1}", "{0}::Film no{0} (1999)::{1}", "{0}\tFilm, no {0}\t{1}"])
+def test_marks_in_tags_and_titles_are_not_taken_for_the_delimiter(shards, write, row):
+    rows = (row.format(n, "a|b" if n % 4 else "b") + "\n" for n in range(1, 33))
+    items = by_side(shards(SHOP, destination_features=write("".join(rows))))[1]
+    assert (items["3"], items["4"]) == ([1, 1], [0, 1])
+
+
+def test_thousands_of_brands_are_no_names(shards):
+    rng = np.random.default_rng(0)
+    brands, tags = rng.integers(5000, size=2000), rng.integers(5000, size=(2000, 5))
+    items = pd.DataFrame(
+        {
+            "id": range(2000),
+            "brand": [f"b{n}" for n in brands],
+            "tags": ["|".join(f"t{n}" for n in own) for own in tags],
+        }
+    )
+    summary = shards(events(brand=items.brand), features="brand", destination_features=items).manifest.summary
+    assert not summary["left_out"] and not summary["warnings"]
+
+
 def test_a_matrix_or_a_table_of_words_serves_one_side(shards, write):
     np.save(buffer := io.BytesIO(), np.arange(21.0))
     words = write(
@@ -246,5 +272,7 @@ def test_features_like_keeps_the_encoding_of_other_shards(shards, tmp_path):
         longer.manifest.source[key] == first.manifest.source[key] for key in ("features", "node_tables")
     )
     assert by_side(longer)[1]["10"] == [0, 1, 0]
+    shorter = shards(events(kind=kinds[:80]), features_like=tmp_path / "first", destination_features=items)
+    assert not longer.manifest.summary["warnings"] and "flatter" in shorter.manifest.summary["warnings"][0]
     with pytest.raises(UserError, match="--destination-features: give it too"):
         shards(events(kind=kinds), features_like=tmp_path / "first")

@@ -97,6 +97,8 @@ def timetable(header, form, shuffled=False):
     [
         ("tarih,saat", "%d.%m.%Y,%H:%M", True),
         ("時刻,日付", "%H:%M:%S,%Y/%m/%d", True),
+        ("日付,時刻", "%Y年%-m月%-d日,%H:%M", True),
+        ("Date,Time", "%y%m%d,%H%M%S.000", True),
         ("jour,départ", "%d/%m/%Y,%Hh%M", True),
         ("päivä,kello", "%Y-%m-%d,%H.%M", False),
         ("dia,partida", "%Y%m%d,%H%M", False),
@@ -109,6 +111,13 @@ def timetable(header, form, shuffled=False):
 )
 def test_a_date_takes_its_time_of_day_under_any_name(read, header, form, shuffled):
     assert sorted(read(timetable(header, form, shuffled)).t) == SECONDS
+
+
+def test_a_timetable_counts_on_past_midnight(read):
+    assert read("src,dst,service_date,departure\na,b,20250303,23:50:00\na,b,20250303,25:10:00\n").t == [
+        1741045800,
+        1741050600,
+    ]
 
 
 def test_a_clock_that_may_be_a_duration_is_left_out_with_a_warning(write, read, tmp_path):
@@ -128,6 +137,20 @@ def test_six_digits_with_the_day_first_are_not_taken_for_years(read):
 
 @pytest.mark.parametrize("form", ["[%d/%b/%Y:%H:%M:%S +0000]", "[%Y-%m-%d %H:%M:%S]", "[%Y-%m-%dT%H:%M:%SZ]"])
 def test_the_times_of_logs(read, form):
-    lines = (f'10.0.0.{i % 19} - {moment:{form}} "GET /{i % 23}" 200\n' for i, moment in enumerate(MOMENTS))
+    lines = (
+        f'10.0.0.{i % 19} {"-" if i % 9 else "ann"} {moment:{form}} "GET /{i % 23}" 200\n'
+        for i, moment in enumerate(MOMENTS)
+    )
     found = read("".join(lines))
     assert found.rows == [(f"10.0.0.{i % 19}", f"GET /{i % 23}", t) for i, t in enumerate(SECONDS)]
+
+
+def test_a_spreadsheet_s_day_numbers_are_warned_of_and_can_be_read(write, tmp_path):
+    path = write(
+        "src,dst,time\n" + "".join(f"a{t % 17},a{t % 19},{t / 86400 + 25569:.10f}\n" for t in SECONDS)
+    )
+    assert "--time-format serial" in prepare(path, tmp_path / "a")[0].summary["warnings"][0]
+    manifest = prepare(path, tmp_path / "b", time_format="serial")[0]
+    assert (manifest.time_unit, manifest.first_time, manifest.last_time) == ("s", SECONDS[0], SECONDS[-1])
+    for time in ("46023.5", "2026-01-01 12:00"):
+        assert read_events(write(f"a,b,{time}\n"), manifest)["t"].to_pylist() == [1767268800]

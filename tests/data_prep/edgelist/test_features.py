@@ -35,7 +35,7 @@ def table(values, delimiter="\t"):
         (table(["TRUE", "false"]), [1, 0]),
         (table(["$1,250.50", "-$2", "$-3", "($4.25)", "US$ 5", "6.00-"]), [1250.5, -2, -3, -4.25, 5, -6]),
         (table(["1.250,50 \u20ac", "2,00\u00a0EUR", "EUR 3"], ";"), [1250.5, 2, 3]),
-        (table(["50%", "12.5 %"]), [0.5, 0.125]),
+        (table(["50%", "12.5 %", "\uff12\uff19"]), [0.5, 0.125, 29]),
     ],
 )
 def test_numbers_in_any_spelling(read, content, expected):
