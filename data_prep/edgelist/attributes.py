@@ -19,9 +19,9 @@ import pyarrow.compute as pc
 from data_prep.edgelist import looks
 from data_prep.edgelist.columns import argument_text
 from data_prep.edgelist.ids import normal_id, plain_spaces
-from data_prep.edgelist.numbers import MISSING, NumberReader, bare_amounts, is_one_number
+from data_prep.edgelist.numbers import MISSING, NumberReader, are_plain_numbers, bare_amounts, is_one_number
 from data_prep.edgelist.skipping import BadRows
-from data_prep.edgelist.table import MAX_COLUMNS, Column, InputTable, is_list, mask, matches, quoted
+from data_prep.edgelist.table import MAX_COLUMNS, Column, InputTable, is_list, listing, mask, matches, quoted
 from data_prep.encoding import Categories, Encoding, Numbers
 from data_prep.shards.interning import Interner
 from tncn_dist.errors import DataError
@@ -38,11 +38,13 @@ class Stored(NamedTuple):
 
 
 def _filled(table: InputTable, index: int) -> list[str]:
-    return [cell for cell in table.sample[index] if not re.match(MISSING, cell)]
+    return list(itertools.filterfalse(re.compile(MISSING).match, table.sample[index]))
 
 
 def tag_mark(table: InputTable, index: int, is_declared: bool = False) -> str | None:
     """What parts the tags in a column of categories, judged by its first rows. None for one of numbers."""
+    if not is_declared and index not in table.lists and are_plain_numbers(table.sample[index]):
+        return None
     cells = _filled(table, index)
     for mark in ",;| ":
         listed = re.compile(rf"[\[{{]? *\d+( *[{mark}] *\d+)* *[\]}}]?")
@@ -85,7 +87,8 @@ class _NumberColumn:
     def __init__(self, table: InputTable, index: int, numbers: NumberReader, width: int = 0) -> None:
         self.name, self.width, self.has_gaps = table.names[index], width, False
         #: For lists that are written as text, such as "1.5,2" or "[1 2]": what parts the items.
-        self._gap = looks.list_gap(_filled(table, index))
+        is_plain = are_plain_numbers(table.sample[index])
+        self._gap = None if is_plain else looks.list_gap(_filled(table, index))
         self.numbers = NumberReader(".") if self._gap == "," else numbers
         self._advice = f"; if these are categories, pass --categories {argument_text(table, index)}"
         self._count = self._missing = 0
@@ -104,7 +107,7 @@ class _NumberColumn:
         values = self.numbers.amounts(column)[:, None]
         self.width = self.width or 1
         column.refuse(~np.isnan(values[:, 0]) & (self.width > 1), f"does not hold {self.width} numbers")
-        return values.repeat(self.width, axis=1)
+        return values if self.width == 1 else values.repeat(self.width, axis=1)
 
     def _vectors(self, whole: Column) -> np.ndarray:
         is_missing = mask(whole.values.is_null()) | (whole.is_text and matches(whole.values, MISSING))
@@ -219,10 +222,11 @@ class Attributes:
         """`categories` are declared to be such. With `stored`, nothing is learned, and rows are final."""
         self._table, self._most_width, self._stored = table, most_width, stored
         self.encodings = list(stored.encodings) if stored else []
-        if self.encodings and len(self.encodings) != len(indices):
+        before, now = [one.name for one in self.encodings], [table.names[index] for index in indices]
+        if before and (len(before) != len(now) or (before != now and sorted(before) == sorted(now))):
             raise DataError(
-                f"{table.label}: the features were made from {len(self.encodings)} column(s), "
-                f"{', '.join(quoted(one.name) for one in self.encodings)}, and these are {len(indices)}"
+                f"{table.label}: the features were made from {len(before)} column(s), {listing(before)}, in "
+                f"that order, and these are {listing(now)}"
             )
         known = dict(zip(indices, self.encodings, strict=False))
         marks = {

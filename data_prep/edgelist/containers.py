@@ -8,7 +8,6 @@ import re
 import shutil
 import tempfile
 import zipfile
-from collections import deque
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -129,9 +128,9 @@ class _Finder:
         """The files below a folder, by their path from there. Each folder is entered once, and links last."""
         found: dict[str, File] = {}
         seen: set[object] = set()
-        waiting = deque([top])
-        while waiting:
-            if not self._is_new(folder := waiting.popleft(), seen):
+        waiting: tuple[list[File], ...] = [top], [], []  # Folders, links, and those that will not be read.
+        while any(waiting):
+            if not self._is_new(folder := next(filter(None, waiting)).pop(0), seen):
                 continue
             # An object store has no links, and lists a whole tree in far fewer requests.
             whole = folder is not top and not isinstance(top.filesystem, fs.LocalFileSystem)
@@ -147,8 +146,7 @@ class _Finder:
                 elif info.type != fs.FileType.Directory:
                     self.left_out.add(file.label, "neither a file nor a folder, such as a broken link")
                 elif not whole:
-                    is_second = os.path.islink(info.path) or _HIDDEN.match(name)
-                    (waiting.append if is_second else waiting.appendleft)(file)
+                    waiting[2 if _HIDDEN.match(name) else os.path.islink(info.path)].append(file)
         return found
 
     def _is_new(self, file: File, seen: set[object]) -> bool:

@@ -1,7 +1,6 @@
 """An open table whose columns are chosen, read as batches of events."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
@@ -10,14 +9,13 @@ import pyarrow as pa
 from data_prep.edgelist import calendar, times
 from data_prep.edgelist.attributes import Attributes
 from data_prep.edgelist.columns import Roles
+from data_prep.edgelist.features import Features
 from data_prep.edgelist.id_lists import IdLists, pairs_of
 from data_prep.edgelist.ids import has_floats, odd_one, read_ids, whole_columns
-from data_prep.edgelist.matrices import Matrix
 from data_prep.edgelist.numbers import NumberReader
 from data_prep.edgelist.options import ReadOptions
 from data_prep.edgelist.skipping import BadRows
 from data_prep.edgelist.table import Column, InputTable, row_texts
-from data_prep.edgelist.typed import as_lists
 from tncn_dist.errors import DataError
 
 #: Where each row stands in the input: "edges.csv, line" and 7, for instance.
@@ -37,16 +35,6 @@ class Extra(Protocol):
 
     def read(self, cells: Sequence[Column], rows: Column) -> pa.Array:
         """A value for each of the `rows`, from the `cells` of those columns."""
-
-
-@dataclass(frozen=True)
-class Features:
-    indices: list[int]  #: For a matrix, the one column that names each event's row of it.
-    reader: Attributes | Matrix
-    name = "features"
-
-    def read(self, cells: Sequence[Column], rows: Column) -> pa.Array:
-        return as_lists(self.reader.read(cells))
 
 
 class EventReader:

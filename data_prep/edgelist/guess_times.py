@@ -166,9 +166,8 @@ class TimeGuesser(Guesser):
             return Guess(spread)
         if not marked and len(rising) == 1 and self._leads(rising[0], free):
             return Guess([rising])
-        if not marked and len(rising) == 1 and rising[0] in rest:  # It follows the ids, as times usually do.
-            others = [[index] for index in rest if index not in rising and self[index].spreads]
-            return Guess([rising, *others], doubt="all that speaks for it is that it rises")
+        if not marked and len(rising) == 1 and rising[0] in rest and not any(self[i].spreads for i in rest):
+            return Guess([rising], doubt="all that speaks for it is that it rises, and follows the ids")
         return Guess([[index] for index in self._likeliest_times(dated + numbers or rest)], is_open=True)
 
     def _leads(self, index: int, free: list[int]) -> bool:

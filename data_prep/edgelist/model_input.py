@@ -9,12 +9,12 @@ from typing import Any
 import pyarrow as pa
 
 from data_prep.edgelist.events import PLACES, EventReader
+from data_prep.edgelist.features import check_width, open_features
 from data_prep.edgelist.model_times import format_time as format_time
 from data_prep.edgelist.model_times import parse_time as parse_time
 from data_prep.edgelist.model_times import shift_to, survey_as_prepared
 from data_prep.edgelist.node_tables import NodeTables
 from data_prep.edgelist.options import ReadOptions
-from data_prep.edgelist.reader import check_width, open_features
 from data_prep.edgelist.roles import find_roles
 from data_prep.edgelist.sources import open_table
 from data_prep.edgelist.table import InputTable

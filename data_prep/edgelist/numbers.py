@@ -26,6 +26,14 @@ _AMOUNTS = (
 )
 
 
+def are_plain_numbers(cells: Iterable[str]) -> bool:
+    """A quick test that spares most columns all the others: no cell has a sign, a blank or a comma."""
+    text = "\n".join(cells)
+    return bool(re.fullmatch(r"[-+0-9.eE\n]*", text)) and not re.search(
+        r"[0-9]-|[eE](?![-+0-9])|(?<![0-9.])[eE]|\.[0-9]*\.", text
+    )
+
+
 def bare_amounts(text: pa.Array) -> pa.Array:
     """-5.00 for ($5.00), and 5 for 5 EUR. Other text stays as it is."""
     if (is_wide := matches(text, "[\uff10-\uff19]")).any():  # Digits as an East Asian keyboard types them.
@@ -48,6 +56,12 @@ def is_one_number(cell: str) -> bool:
     return any(re.match(pattern, cell) for pattern in _PATTERNS.values())
 
 
+def _digits(cell: str) -> str:
+    """The cell without what stands around its number, such as $ or Rs. before it."""
+    found = re.search(r"(?:(?<![^\W\d])[.,])?[0-9](?:.*[0-9])?", cell)
+    return found[0] if found else cell
+
+
 def _shown_marks(cells: Iterable[str]) -> set[str]:
     """The decimal marks of the cells that can be read in one way only."""
     readings = ([mark for mark in _PATTERNS if re.match(_PATTERNS[mark], cell)] for cell in cells)
@@ -68,8 +82,7 @@ class NumberReader:
         cls, table: InputTable, indices: Iterable[int], decimal: str | None, earlier: str | None = None
     ) -> list["NumberReader"]:
         """A column whose own values do not show the mark follows the others, or else an earlier file."""
-        tops = (pa.array(table.sample[index][:50], pa.string()) for index in indices)
-        shown = [_shown_marks(bare_amounts(top).to_pylist()) for top in tops]
+        shown = [_shown_marks(map(_digits, table.sample[index][:50])) for index in indices]
         pooled = set().union(*shown) or ({earlier} if earlier else set())
         usual = None if table.delimiter == ";" else "."
         marks = [min(own or pooled) if len(own or pooled) == 1 else None for own in shown]
@@ -107,6 +120,11 @@ class NumberReader:
                 column = column.holding(column.values.cast(pa.float64()))
             except pa.ArrowInvalid:
                 self._is_plain = False  # A cast that fails is slow.
+        if pa.types.is_integer(column.values.type) or pa.types.is_floating(column.values.type):
+            with np.errstate(over="ignore"):
+                numbers = column.values.to_numpy(zero_copy_only=False).astype(np.float32)
+            if not np.isinf(numbers).any():
+                return numbers
         is_missing = mask(column.values.is_null(nan_is_null=True))
         is_missing = is_missing | (column.is_text and matches(column.values, MISSING))
         numbers = np.full(len(is_missing), np.nan, np.float32)

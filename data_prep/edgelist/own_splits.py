@@ -69,9 +69,13 @@ def _column_name(table: InputTable, index: int) -> str:
 
 
 def _in_column(table: InputTable, taken: Collection[int]) -> OwnSplits | None:
-    free = [index for index in range(len(table.names)) if index not in taken]
+    free = [
+        index
+        for index in range(len(table.names))
+        if index not in taken and not names.role_of(table.names[index])
+    ]
     for index in sorted(free, key=lambda index: spelling(table.names[index]) != "split"):
-        cells = table.sample[index]
+        cells = table.sample[index][:50]
         if 10 * sum(cell.lower() in _WORDS for cell in cells) >= 9 * len(cells) > 0:
             return OwnSplits(_column_name(table, index), False, [index])
         if spelling(table.names[index]) == "split":

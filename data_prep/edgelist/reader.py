@@ -1,23 +1,22 @@
 """A user's edge list as a `RawStream`."""
 
 import contextlib
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from data_prep import encoding
 from data_prep.edgelist import calendar, columns, names
-from data_prep.edgelist.attributes import Attributes, Stored
+from data_prep.edgelist.attributes import Attributes
 from data_prep.edgelist.columns import Roles
 from data_prep.edgelist.containers import is_location
-from data_prep.edgelist.events import EventReader, Extra, Features
+from data_prep.edgelist.events import EventReader, Extra
+from data_prep.edgelist.features import Features, check_width, dyglib_matrix, open_features
 from data_prep.edgelist.files import File
 from data_prep.edgelist.matrices import Matrix
 from data_prep.edgelist.node_tables import NodeTables, stored_tables
-from data_prep.edgelist.numbers import NumberReader
 from data_prep.edgelist.options import NODE_TABLES, ReadOptions
 from data_prep.edgelist.own_splits import find_splits
 from data_prep.edgelist.roles import drop_doubts, find_roles
@@ -28,71 +27,7 @@ from data_prep.edgelist.times import UNIT_NAMES, TimeReading
 from data_prep.raw import NodeTable, RawStream
 from tncn_dist.data.manifest import SKIPPED_ROWS, Manifest
 from tncn_dist.data.storage import Folder
-from tncn_dist.errors import DataError, UserError
-
-
-def _dyglib_matrix(table: InputTable, ending: str = "") -> Matrix | None:
-    """The features that DyGLib keeps beside ml_NAME.csv, in ml_NAME.npy and ml_NAME_node.npy."""
-    if table.file is None or not columns.is_dyglib(table):
-        return None
-    found = table.file.beside(f"{table.file.stem}{ending}.npy")
-    if found:
-        table.left_out.take_back(found.name)
-    return Matrix(found) if found else None
-
-
-def open_features(
-    table: InputTable,
-    options: ReadOptions,
-    roles: Roles,
-    like: Manifest | None,
-    others: Collection[str | int] = (),
-) -> Features | None:
-    """The events' features, encoded as those of `like` are. `others` are --categories of the node tables."""
-    if like and not like.edge_dim:
-        if set(options.categories or ()) - set(others):
-            raise UserError("--categories has no use here: the earlier shards have no edge features")
-        return None
-    if options.features is None and (matrix := _dyglib_matrix(table)):
-        return Features([len(table.names) - 1], matrix)
-    indices = columns.find_features(table, options)
-    if like and options.features is None:
-        indices = columns.as_before(table, like.source, "features") or indices
-    declared = []
-    for name in options.categories or ():
-        if name not in others or not set(columns.named(table, str(name))).isdisjoint(indices):
-            declared += columns.find_columns(table, [name], "categories")
-    if not set(declared).isdisjoint([roles.src, roles.dst]):
-        raise UserError(f"--categories names a column of {table.label} that holds the nodes")
-    indices = list(dict.fromkeys([*indices, *declared]))
-    if like and not indices:
-        raise DataError(
-            f"{table.label}: the model needs {like.edge_dim} feature(s) for each event; name their columns "
-            f"with --features ({columns.overview(table)})"
-        )
-    if not indices:
-        return None
-    stored = None
-    if like:
-        stored = Stored(encoding.from_json(like.source.get("features", ())), like.edge_mean)
-        known = dict(zip(indices, stored.encodings, strict=False))
-        if wrong := [index for index in declared if not isinstance(known.get(index), encoding.Categories)]:
-            raise UserError(
-                f"--categories: the earlier shards read {columns.shown(table, wrong[:1])} as numbers"
-            )
-    usual = next((times.mark for times in NumberReader.for_columns(table, roles.time[:1], None)), None)
-    usual = usual or (like.source.get("decimal") if like else None)
-    return Features(
-        indices, Attributes(table, indices, encoding.EVENT_WIDTH, declared, stored, options.decimal, usual)
-    )
-
-
-def check_width(batch: pa.RecordBatch, like: Manifest, label: str) -> None:
-    if like.edge_dim and (width := batch["features"].type.list_size) != like.edge_dim:
-        raise DataError(
-            f"{label}: the model needs {like.edge_dim} feature(s) for each event, and these have {width}; "
-            "name the columns with --features"
-        )
+from tncn_dist.errors import UserError
 
 
 def _is_bipartite(table: InputTable, options: ReadOptions, roles: Roles) -> bool | None:
@@ -111,7 +46,7 @@ def _is_bipartite(table: InputTable, options: ReadOptions, roles: Roles) -> bool
 
 
 def _dyglib_nodes(table: InputTable) -> list[NodeTable]:
-    matrix = _dyglib_matrix(table, "_node")
+    matrix = dyglib_matrix(table, "_node")
     if matrix is None:
         return []
     if not np.any(matrix.array):
@@ -191,7 +126,13 @@ def open_edges(
     """
     options = options or ReadOptions()
     table = open_table(source, options)
-    named = [options.src, options.dst, *options.time_columns, *(options.features or ())]
+    named = [
+        options.src,
+        options.dst,
+        *options.time_columns,
+        *(options.features or ()),
+        *(options.categories or ()),
+    ]
     splits = find_splits(table, split, _named_columns(table, named))
     roles = find_roles(table, options, reserved=splits.indices if splits else ())
     bipartite = _is_bipartite(table, options, roles)

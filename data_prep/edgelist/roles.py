@@ -142,8 +142,19 @@ def _tell(table: InputTable, guess: Guess, choices: list[Choice]) -> None:
     other = shlex.join(_flags(table, choices[1])) if len(choices) > 1 else flags
     table.doubts[topic] = (
         f"A guess took {what}, but {guess.doubt}. If it is wrong, pass {other} or the right columns; "
-        f"{shlex.join(_flags(table, taken))} confirms it."
+        f"{shlex.join(_flags(table, taken))} confirms it. "
     )
+    rivals = sorted({index for choice in choices[:3] for own in choice.values() for index in own})
+    facts = (
+        f"{shown(table, [i], quote=True)} has {' distinct, such as '.join(_values(table, i))}" for i in rivals
+    )
+    table.doubts[topic] += f"In the first {len(table.sample[0]):,} rows, {'; '.join(facts)}."
+
+
+def _values(table: InputTable, index: int) -> tuple[str, str]:
+    """How many distinct values the first rows have, and a few of them."""
+    values = list(dict.fromkeys(filter(None, table.sample[index])))
+    return f"{len(values):,}", ", ".join(quoted(value, 26) for value in values[:3])
 
 
 def drop_doubts(table: InputTable) -> None:
@@ -183,13 +194,12 @@ def _question(table: InputTable, guesses: list[tuple[Guess, list[str], list[Choi
 
 
 def _described(table: InputTable, indices: Sequence[int]) -> list[str]:
-    """A line for each column, with how many distinct values its first rows have, and a few of them."""
+    """A line for each column."""
     count = len(table.sample[0]) if table.sample else 0
     rows = [["column", f"distinct in {count:,} rows", "values"]]
     for index in indices:
-        values = list(dict.fromkeys(filter(None, table.sample[index])))
         name = f"{index + 1} {quoted(table.names[index])}" if table.has_header else str(index + 1)
-        rows.append([name, f"{len(values):,}", ", ".join(quoted(value, 26) for value in values[:3])])
+        rows.append([name, *_values(table, index)])
     widths = [max(len(row[place]) for row in rows) for place in range(2)]
     lines = [
         f"  {name:<{widths[0]}}  {number:>{widths[1]}}  {values}".rstrip() for name, number, values in rows

@@ -34,6 +34,7 @@ def test_a_split_column_is_found_by_its_values(shards):
     assert sizes(shards(OWN, test_fraction=0)) == [170, 30, 0]
     assert sizes(shards(FRAME.replace("val", "test"))) == [100, 0, 100]
     assert sizes(shards(FRAME.assign(split="train"))) == [140, 30, 30]
+    assert sizes(shards(FRAME.assign(src=FRAME.split).drop(columns="split"))) == [140, 30, 30]
 
 
 def test_numbered_splits_need_the_flag(shards):

@@ -152,6 +152,8 @@ def test_newer_events_are_encoded_as_the_stored_ones(shards, write):
     assert read_events(newer, found.manifest)["features"].to_pylist() == [[4, 0, 0, 1, 1, 0, 5, 6, 0]]
     with pytest.raises(DataError, match="made from 4 column"):
         read_events(newer, found.manifest, ReadOptions(features="w"))
+    with pytest.raises(DataError, match="in that order"):
+        read_events(newer, found.manifest, ReadOptions(features=["w", "tags", "kind", "v"]))
 
 
 def test_a_gap_in_newer_numbers_gets_the_training_mean(shards, write):

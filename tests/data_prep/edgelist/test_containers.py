@@ -235,6 +235,13 @@ def test_a_link_doubles_nothing(read, tmp_path, link, target):
     assert found.stream.left_out == [f"{tmp_path}/data/{link}: a link to what is read under another name."]
 
 
+def test_a_link_into_a_hidden_folder_is_followed(read, tmp_path):
+    (tmp_path / "_store").mkdir()
+    (tmp_path / "_store/a.csv").write_text(text(ROWS))
+    (tmp_path / "latest").symlink_to("_store")
+    assert read(tmp_path).rows == ROWS
+
+
 def test_a_copy_of_a_part_is_warned_of(container, tmp_path):
     with pytest.warns(InputWarning, match="begin with the same rows"):
         tncn_dist.prepare(

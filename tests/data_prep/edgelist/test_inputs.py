@@ -99,6 +99,11 @@ def test_columns_that_only_the_user_can_tell_are_shown(prepared):
     assert (manifest.num_events, manifest.num_nodes, manifest.num_sources) == (300, 65, 40)
 
 
+def test_a_doubtful_guess_shows_the_columns_that_it_chose_among(prepared):
+    (warning,) = prepared("quadruples.txt").summary["warnings"]
+    assert "--src 1 --dst 2" in warning and "column 2 has 25 distinct, such as '18', '13', '8'" in warning
+
+
 def test_dates_before_1970_are_shown_as_dates(prepared):
     assert "time range     1961-05-01 01:53 to 1961-05-07 01:18 UTC" in summarise(
         prepared("before-1970.csv"), ""

@@ -7,6 +7,7 @@ import pytest
 
 from data_prep.edgelist.model_input import read_events
 from data_prep.edgelist.reader import open_edges
+from data_prep.prepare import prepare
 from data_prep.shards.pipeline import write_shards
 from tncn_dist.data.manifest import Manifest
 from tncn_dist.data.storage import Folder
@@ -39,8 +40,20 @@ def test_another_saving_gives_the_same_shards(write, tmp_path):
     ],
 )
 def test_public_streams_need_no_flags(pytestconfig, tmp_path, name, events, nodes):
+    manifest = write_shards(open_edges(public(pytestconfig, name)), tmp_path / "shards", negatives=1)
+    assert (manifest.num_events, manifest.num_nodes) == (events, nodes)
+
+
+def public(pytestconfig, name):
     path = pytestconfig.rootpath.parent / "shared" / "data" / name
     if not path.exists():
         pytest.skip(f"{name} has no stated licence, so it is not in the repository")
-    manifest = write_shards(open_edges(path), tmp_path / "shards", negatives=1)
-    assert (manifest.num_events, manifest.num_nodes) == (events, nodes)
+    return path
+
+
+def test_public_attributes_and_splits(pytestconfig, tmp_path):
+    events, items = (public(pytestconfig, f"amazon-beauty{part}.csv.gz") for part in ("", ".items"))
+    shop = prepare(events, tmp_path / "a", bipartite=True, destination_features=items, negatives=1)[0]
+    assert (shop.num_events, shop.num_nodes, shop.node_dim) == (198_502, 22_363 + 12_101, 64)
+    news = prepare(public(pytestconfig, "icews18.csv.gz"), tmp_path / "b", categories="type", negatives=1)[0]
+    assert (news.train_end, news.val_end, news.num_events, news.edge_dim) == (373_018, 419_013, 468_558, 32)
