@@ -38,18 +38,20 @@ def fitting_rows(row_bytes: np.ndarray) -> int:
 def parquet_rows(parquet: pq.ParquetFile, coded: pq.ParquetFile, group: int, names: list[str]) -> int:
     """How many rows of a row group to decode at once. `coded` is the file, read with its dictionaries."""
     metadata, size = parquet.metadata.row_group(group), 1.0
-    for chunk in map(metadata.column, range(metadata.num_columns)):
-        path = chunk.path_in_schema
+    # Reading raises an error for damaged metadata, whereas asking for it would abort the process.
+    next(parquet.iter_batches(1, [group], names, use_threads=False), None)
+    for index, path in enumerate(leaf.path for leaf in parquet.schema):
         if not any(path == name or path.startswith(f"{name}.") for name in names):
             continue
+        chunk = metadata.column(index)
         longest = 8
         if "DELTA_BYTE_ARRAY" in chunk.encodings:
             longest = min(chunk.total_uncompressed_size, _DELTA_CELL_BYTES)
         elif chunk.physical_type == "BYTE_ARRAY" and any("DICTIONARY" in name for name in chunk.encodings):
-            top = next(coded.iter_batches(1, [group], [path], use_threads=False))
-            longest = max(map(_longest_entry, top.columns), default=longest)
-        size += (chunk.total_uncompressed_size + longest * chunk.num_values) / metadata.num_rows
-    return int(2 * CHUNK_BYTES / size) + 1
+            top = next(coded.iter_batches(1, [group], [path], use_threads=False), None)
+            longest = max(map(_longest_entry, top.columns if top else ()), default=longest)
+        size += (chunk.total_uncompressed_size + longest * chunk.num_values) / max(metadata.num_rows, 1)
+    return int(2 * CHUNK_BYTES / max(size, 1)) + 1
 
 
 def _longest_entry(values: pa.Array) -> int:

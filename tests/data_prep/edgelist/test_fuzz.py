@@ -7,10 +7,14 @@ import os
 import random
 import zipfile
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
+import pytest
 
 from data_prep.edgelist import files
+from data_prep.prepare import prepare
+from tests.data_prep.support import read_shards
 from tncn_dist.errors import UserError
 
 ROUNDS = int(os.environ.get("TNCN_FUZZ_ROUNDS", "200"))
@@ -36,25 +40,64 @@ def samples():
         b'{"src": 1, "dst": "b", "t": 1.5, "w": [1, 2]}\n{"src": 2, "dst": "c", "t": 2, "w": [3, 4]}\n',
         gzip.compress("src,dst,time,w\na,b,1,1\n".encode("utf-16"), mtime=0),
         parquet.getvalue(),
+        b'from,to,day,at,w,split\na@x,"b@x; c@x",20240102,7h49,($1.50),train\nb@x,a@x,20240103,8h00,,test\n',
+        b'{"user": {"id": 1}, "to": ["a", "b"], "t": 1, "w": ["x", "y"]}\n'
+        b'{"user": {"id": 2}, "to": "c", "t": 2}\n',
+        b'1.2.3.4 - [03/Mar/2025:07:42:17 +0000] "GET /a" 200\n'
+        b'1.2.3.5 - [03/Mar/2025:08:00:59 +0000] "GET /b" 200\n',
+        b"src,dst,Date,Time,w\na,b,250303,064924,x|y\nb,c,250304,071746,3 17\n",
     ]
+
+
+def damaged(content, rng):
+    data = bytearray(content)
+    for _ in range(rng.randint(1, 4)):
+        at = rng.randrange(len(data) + 1)
+        data[at : at + rng.choice([0, 1, 1, 1, 3, 20])] = rng.choice([b"", *PIECES])
+    return bytes(data)
 
 
 def test_damaged_files_are_read_or_refused_by_name(read):
     originals, outcomes = samples(), set()
     for seed in range(ROUNDS):
         rng = random.Random(seed)
-        data = bytearray(rng.choice(originals))
-        for _ in range(rng.randint(1, 4)):
-            at = rng.randrange(len(data) + 1)
-            data[at : at + rng.choice([0, 1, 1, 1, 3, 20])] = rng.choice([b"", *PIECES])
+        data = damaged(rng.choice(originals), rng)
         try:
-            found = read(bytes(data), features=rng.choice([None, ["w"]]), skip_bad_rows=rng.random() < 0.5)
+            found = read(data, features=rng.choice([None, ["w"]]), skip_bad_rows=rng.random() < 0.5)
         except UserError:
             outcomes.add("refused")
         except Exception as error:
-            raise AssertionError(f"seed {seed}: {bytes(data)!r}") from error
+            raise AssertionError(f"seed {seed}: {data!r}") from error
         else:
             assert all(src and dst and isinstance(t, int) for src, dst, t in found.rows), seed
+            outcomes.add("read")
+    assert outcomes == {"read", "refused"}
+
+
+@pytest.mark.filterwarnings("ignore::tncn_dist.errors.InputWarning")
+def test_damaged_attributes_and_negatives_are_read_or_refused_by_name(write, tmp_path):
+    events = "".join(f"u{t % 3},i{t % 5},{t},{'$1.5' if t % 4 else ''},a|b{t % 2}\n" for t in range(12))
+    originals = {
+        "source": f"src,dst,time,w,k\n{events}",
+        "destination_features": 'dst,size,tags,v\ni0,1,3 17,"[1, 2]"\ni1,,4,\ni9,2.5,4 5 6,"[3, 4]"\n',
+        "negatives_from": "src,dst,time,neg\n"
+        + "".join(f"u{t % 3},i{t % 5},{t},i9 i{(t + 1) % 5}\n" for t in range(12)),
+    }
+    outcomes = set()
+    for seed in range(ROUNDS // 2):
+        rng, contents = random.Random(seed), {key: text.encode() for key, text in originals.items()}
+        key = rng.choice(list(contents))
+        contents[key] = damaged(contents[key], rng)
+        paths = {key: write(content, key) for key, content in contents.items()}
+        try:
+            _, folder = prepare(out=tmp_path / "out", overwrite=True, features=["w", "k"], **paths)
+        except UserError:
+            outcomes.add("refused")
+        except Exception as error:
+            raise AssertionError(f"seed {seed}: {contents[key]!r}") from error
+        else:
+            shards = read_shards(folder.uri)
+            assert np.isfinite(shards.features).all() and np.isfinite(shards.node_features).all(), seed
             outcomes.add("read")
     assert outcomes == {"read", "refused"}
 

@@ -1,6 +1,7 @@
 """Parquet files and objects in memory give what their CSV would."""
 
 import datetime as dt
+import io
 from decimal import Decimal
 
 import pandas as pd
@@ -151,3 +152,16 @@ def test_chunks_of_any_size_give_the_same_rows(read, tmp_path, monkeypatch):
         == read(tmp_path / "b").rows
         == [tuple(row.values()) for row in table.to_pylist()]
     )
+
+
+def test_damaged_parquet_metadata_is_an_error_and_no_abort(read):
+    pq.write_table(pa.table({"src": ["a", "b"], "dst": [1, 2], "t": [1, 2]}), buffer := io.BytesIO())
+    content = buffer.getvalue()
+    footer = len(content) - 8 - int.from_bytes(content[-8:-4], "little")
+    refused = 0
+    for at in range(footer, footer + 120):
+        try:
+            read(content[:at] + b"\0" + content[at + 1 :])
+        except DataError:
+            refused += 1
+    assert refused > 60
