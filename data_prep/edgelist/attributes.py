@@ -28,6 +28,7 @@ from tncn_dist.errors import DataError
 
 MAX_CELLS = 2**24  #: Distinct cells in a column of categories: their codes wait on disk as float32.
 _LISTED = "\x1f"  #: Stands before each tag of a cell that the input holds as a list.
+_WITH_UNIT = re.compile(r"[-+]?[\d.,]+ ?\D{1,5}|\D{1,5}\d+[.,]\d+")
 
 
 class Stored(NamedTuple):
@@ -47,7 +48,8 @@ def tag_mark(table: InputTable, index: int, is_declared: bool = False) -> str | 
         return None
     cells = _filled(table, index)
     for mark in ",;| ":
-        listed = re.compile(rf"[\[{{]? *\d+( *[{mark}] *\d+)* *[\]}}]?")
+        between = " +" if mark == " " else f" *[{mark}] *"
+        listed = re.compile(rf"[\[{{]? *\d+({between}\d+)* *[\]}}]?")
         if 20 * sum(map(bool, map(listed.fullmatch, cells))) >= 19 * len(cells) > 0:
             lengths = Counter(len(looks.items(cell, mark)) for cell in cells)
             is_ragged = 10 * max(lengths.values()) < 9 * len(cells)  # A vector has one length.
@@ -86,8 +88,8 @@ def is_free_text(table: InputTable, index: int) -> bool:
 class _NumberColumn:
     def __init__(self, table: InputTable, index: int, numbers: NumberReader, width: int = 0) -> None:
         self.name, self.width, self.has_gaps = table.names[index], width, False
-        #: For lists that are written as text, such as "1.5,2" or "[1 2]": what parts the items.
         is_plain = are_plain_numbers(table.sample[index])
+        #: For lists that are written as text, such as "1.5,2" or "[1 2]": what parts the items.
         self._gap = None if is_plain else looks.list_gap(_filled(table, index))
         self.numbers = NumberReader(".") if self._gap == "," else numbers
         self._advice = f"; if these are categories, pass --categories {argument_text(table, index)}"
@@ -251,9 +253,7 @@ class Attributes:
 
     def _doubt_categories(self, index: int) -> None:
         table, cells = self._table, _filled(self._table, index)
-        has_units = 2 * sum(
-            bool(re.fullmatch(r"[-+]?[\d.,]+ ?\D{1,5}|\D{1,5}\d+[.,]\d+", c)) for c in cells
-        ) > len(cells)
+        has_units = 2 * sum(bool(_WITH_UNIT.fullmatch(cell)) for cell in cells) > len(cells)
         if is_free_text(table, index) or (has_units and len(set(cells)) > 12):
             table.doubts[f"categories {index}"] = (
                 f"Column {quoted(table.names[index])} holds no plain numbers, and was read as categories, "

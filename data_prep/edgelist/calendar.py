@@ -92,15 +92,14 @@ def _and_clock(table: InputTable, parts: list[int]) -> list[int]:
         is_akin = table.has_header and not set(names.words(name)).isdisjoint(
             names.words(table.names[parts[0]])
         )
-        is_named, is_varied = names.tells_time(name), len(set(clocks)) >= 20
+        is_named, hours = names.tells_time(name), {hour for hour, _ in clocks}
+        is_late = max(hours, default=0) > 8
         if looks.are_clocks(cells):
-            is_likely = rises or (
-                not names.is_measure(name) and (is_akin or is_named or max(clocks, default=(0,))[0] > 8)
-            )
-        else:  # Digits alone may be anything.
-            is_likely = names.is_clock_name(name) or (
-                is_varied and (rises or is_named) and max(clocks)[0] > 8 and not names.is_id(name)
-            )
+            is_likely = rises or (not names.is_measure(name) and (is_akin or is_named or is_late))
+        else:  # Digits alone may be years or prices, but those hardly fill the minutes and stop at 59.
+            is_varied = is_late and len(hours) > 3 and len(set(clocks)) >= 20 and not names.is_id(name)
+            fills_minutes = len({minute for _, minute in clocks}) >= 40
+            is_likely = names.is_clock_name(name) or (is_varied and (rises or is_named or fills_minutes))
         if is_likely or index in usual:
             is_next = index == parts[-1] + 1
             merits[index] = is_akin, index in usual, rises, names.is_first_time(name), is_next, -index
@@ -148,10 +147,11 @@ def named_groups(table: InputTable, free: Sequence[int]) -> list[list[int]]:
     return groups
 
 
-def units(table: InputTable, indices: Sequence[int]) -> list[str]:
+def units(table: InputTable, indices: Sequence[int], usual: Sequence[str] = ()) -> list[str]:
     """What each column holds: one of `names.UNITS`, "date", "hhmm", "hhmmss", or "text" (a clock, a zone).
 
     Names decide where they can. The other columns follow the one before them, from the year down.
+    The `usual` units of an earlier file tell whether a lone 7 is 07:00 or 00:07.
     """
     if len(indices) < 2:
         return []
@@ -172,6 +172,8 @@ def units(table: InputTable, indices: Sequence[int]) -> list[str]:
             unit = "hour" if all(cell.endswith(".00") for cell in cells) else "text"
         digits = max((len(cell.partition(".")[0]) for cell in cells), default=0) if unit == "hour" else 0
         found.append("hhmmss" if digits > 4 else "hhmm" if digits > 2 else unit)
+    if len(usual) == len(found) and usual[-1].startswith("hhmm") and found[-1] in ("hour", "hhmm"):
+        found[-1] = usual[-1]
     return found
 
 

@@ -69,12 +69,14 @@ class EventReader:
             "decimal"
         )
         self.numbers = NumberReader.for_columns(table, roles.time[:1], options.decimal, usual)
-        self._units: list[str] = []
+        self.units: list[str] = []  #: What each column of the time holds.
+        self._usual_units = (earlier.get("time") or {}).get("parts", ())
 
     def survey(self, time_format: str | None, usual_order: str | None = None) -> times.TimeReading:
         """The first pass. It reads only the times, unless the other cells may cause a row to be skipped."""
         skipping = bool(self.options.skip_bad_rows)
-        self._units = [] if times.pattern_in(time_format) else calendar.units(self.table, self.roles.time)
+        is_pattern = times.pattern_in(time_format)
+        self.units = [] if is_pattern else calendar.units(self.table, self.roles.time, self._usual_units)
         survey = times.Survey(time_format, self.numbers[0], usual_order, skipping)
 
         def check_all(columns: list[Column]) -> None:
@@ -127,7 +129,7 @@ class EventReader:
         skipped.check_share(self.table.label, kept)
 
     def _time(self, columns: list[Column]) -> Column:
-        return calendar.joined(columns[: len(self.roles.time)], self._units)
+        return calendar.joined(columns[: len(self.roles.time)], self.units)
 
     def _batch(
         self, columns: list[Column], reading: times.TimeReading | None, shift: int

@@ -109,7 +109,13 @@ def _record(reader: EventReader, found: Features | None, reading: TimeReading, s
         "encoding": table.encoding,
         "whole_ids": all(reader.whole),
         "whole_columns": reader.whole,
-        "time": {"dates": reading.dates, "unit": reading.unit, "format": reading.format, "shift": shift},
+        "time": {
+            "dates": reading.dates,
+            "unit": reading.unit,
+            "format": reading.format,
+            "shift": shift,
+            "parts": reader.units,
+        },
     }
 
 

@@ -102,6 +102,7 @@ def timetable(header, form, shuffled=False):
         ("jour,départ", "%d/%m/%Y,%Hh%M", True),
         ("päivä,kello", "%Y-%m-%d,%H.%M", False),
         ("dia,partida", "%Y%m%d,%H%M", False),
+        ("dia,partida", "%Y%m%d,%-H%M", True),
         ("date,dep_time", "%Y-%m-%d 00:00:00,%-H%M", True),
         ("date,duration,salida", "%Y-%m-%d,%M:%H,%I:%M %p", False),
         ("data_ida,hora_volta,hora_ida", "%Y-%m-%d,23:%H,%H:%M", True),
@@ -111,6 +112,16 @@ def timetable(header, form, shuffled=False):
 )
 def test_a_date_takes_its_time_of_day_under_any_name(read, header, form, shuffled):
     assert sorted(read(timetable(header, form, shuffled)).t) == SECONDS
+
+
+def test_years_are_no_times_of_day(read):
+    lines = (f"a,b,2025-03-{1 + i // 20:02},{2000 + i % 25}\n" for i in range(100))
+    assert len(set(read("src,dst,date,release_date\n" + "".join(lines)).t)) == 5
+
+
+def test_a_newer_clock_in_digits_is_read_as_the_prepared_ones_were(write, tmp_path):
+    manifest = prepare(write(timetable("date,dep_time", "%Y-%m-%d,%-H%M")), tmp_path / "a")[0]
+    assert read_events(write("a,b,2026-01-01,7\n"), manifest)["t"].to_pylist() == [1767225600 + 7 * 60]
 
 
 def test_a_timetable_counts_on_past_midnight(read):

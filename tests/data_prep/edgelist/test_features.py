@@ -61,6 +61,10 @@ def test_columns_are_features_only_when_named(read):
     assert read(content, features=["b", 4]).features == read(content, features=["b,a"]).features == [[3, 2]]
 
 
+def test_a_padded_list_as_numpy_prints_it(read):
+    assert read(table(["[" + "  1" * 60 + "  2.5]"]), features="w").features == [[1] * 60 + [2.5]]
+
+
 def test_json_lists(read):
     content = '{"src": 1, "dst": 2, "t": 3, "features": [1, 2.5]}\n'
     assert read(content).features == [[1, 2.5]]
