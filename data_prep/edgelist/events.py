@@ -1,12 +1,13 @@
 """An open table whose columns are chosen, read as batches of events."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
 import pyarrow as pa
 
-from data_prep.edgelist import calendar, times
+from data_prep.edgelist import calendar, looks, times
 from data_prep.edgelist.attributes import Attributes
 from data_prep.edgelist.columns import Roles
 from data_prep.edgelist.features import Features
@@ -20,6 +21,7 @@ from tncn_dist.errors import DataError
 
 #: Where each row stands in the input: "edges.csv, line" and 7, for instance.
 PLACES = [("origin", pa.dictionary(pa.int32(), pa.string())), ("place", pa.int64())]
+_MOST_SUMMARIES = 3  #: Rows of totals or units in one file. More are a fault of its events.
 Result = TypeVar("Result")
 
 
@@ -57,6 +59,7 @@ class EventReader:
             whole_columns(table.sample[roles.src], table.sample[roles.dst]) if None in whole else whole
         )
         self._is_first = not earlier
+        self._summaries: Counter[str] = Counter()  # By file.
         marks = earlier.get("id_separators", ["" if earlier else None] * 2)
         marks = marks if options.id_mark is None else [options.id_mark] * 2
         self.lists = [
@@ -83,11 +86,17 @@ class EventReader:
             self._batch(columns, None, 0)
             survey.add(self._time(columns[2:]))
 
+        def check_times(columns: list[Column]) -> None:
+            if (is_empty := columns[0].empty).any():  # The next pass sees whether these rows are events.
+                columns = [column.where(~is_empty) for column in columns]
+            if not is_empty.all():
+                survey.add(self._time(columns))
+
         self.table.skipped.restart()
         if skipping:
             list(self._pass(self._indices, check_all))
         else:
-            list(self._pass(self.roles.time, lambda columns: survey.add(self._time(columns))))
+            list(self._pass(self.roles.time, check_times))
         return survey.result()
 
     def batches(
@@ -105,12 +114,34 @@ class EventReader:
             return pa.record_batch(batch)
 
         self.table.skipped.restart(with_file=bool(self.options.skip_bad_rows) and not places)
-        return self._pass(self._indices, read)
+        return self._pass(self._indices, read, self._without_summaries)
 
-    def _pass(self, indices: list[int], read: Callable[[list[Column]], Result]) -> Iterator[Result]:
+    def _without_summaries(self, columns: list[Column]) -> list[Column]:
+        """A row of totals or units has no time, and for nodes at most a word that is no other row's id."""
+        sample = [self.table.sample[index] for index in self.roles.used[:2]]
+        if not self.roles.time or self.options.skip_bad_rows or len(sample[0]) < looks.ENOUGH_ROWS:
+            return columns
+        keep, origin = np.ones(len(columns[0].places), bool), columns[0].origin
+        for row in np.flatnonzero(columns[2].empty)[: _MOST_SUMMARIES - self._summaries[origin]].tolist():
+            words = [cell for column in columns[:2] if (cell := column.cell(row))]
+            has_id = any(looks.is_value(word) or [*sample[0], *sample[1]].count(word) > 1 for word in words)
+            if len(words) < 2 and not has_id:
+                keep[row], place = False, f"{origin} {columns[0].places[row]}"
+                self._summaries[origin] += 1
+                self.table.left_out.add(
+                    place, "a row without a time or a pair of nodes, such as one of totals"
+                )
+        return columns if keep.all() else [column.where(keep) for column in columns]
+
+    def _pass(
+        self,
+        indices: list[int],
+        read: Callable[[list[Column]], Result],
+        tidy: Callable[[list[Column]], list[Column]] = list,
+    ) -> Iterator[Result]:
         """`read` of each chunk. Where it finds bad rows that may be skipped, it runs again without them."""
         skipped, kept = self.table.skipped, 0
-        for columns in self.table.chunks(indices):
+        for columns in map(tidy, self.table.chunks(indices)):
             while len(columns[0].places):
                 try:
                     result = read(columns)

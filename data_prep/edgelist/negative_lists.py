@@ -85,9 +85,7 @@ class _Negatives:
         if is_list(lists.type):
             counts = pc.list_value_length(lists).fill_null(0).to_numpy()
             column, rows = column.items(lists, counts), rows.repeat(counts)
-        is_empty = mask(column.values.is_null(nan_is_null=True)) | (
-            column.is_text and mask(pc.equal(column.values, ""))
-        )
+        is_empty = column.empty | mask(column.values.is_null(nan_is_null=True))
         return rows[~is_empty], read_ids(column.where(~is_empty), self.whole, named=True)
 
 

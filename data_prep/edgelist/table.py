@@ -114,13 +114,15 @@ class Column:
         if bad.any():
             raise DataError(f"{self.describe(int(bad.argmax()))} {problem}")
 
+    @property
+    def empty(self) -> np.ndarray:
+        is_null = self.values.is_null()
+        return mask(pc.or_kleene(is_null, pc.equal(self.values, "")) if self.is_text else is_null)
+
     def require(self, what: str) -> None:
         """Raise for the first empty cell."""
-        empty = self.values.is_null()
-        if self.is_text:
-            empty = pc.or_kleene(empty, pc.equal(self.values, ""))
         problem = f"stands where {what} is needed: fill it in or remove the row"
-        self.refuse(mask(empty), problem, f"an empty cell in column {quoted(self.name)}")
+        self.refuse(self.empty, problem, f"an empty cell in column {quoted(self.name)}")
 
 
 def row_texts(columns: Sequence[Column]) -> list[str]:

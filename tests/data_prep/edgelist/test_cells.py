@@ -3,6 +3,7 @@
 import datetime as dt
 import json
 import random
+import re
 
 import pandas as pd
 import pyarrow as pa
@@ -165,3 +166,13 @@ def test_a_spreadsheet_s_day_numbers_are_warned_of_and_can_be_read(write, tmp_pa
     assert (manifest.time_unit, manifest.first_time, manifest.last_time) == ("s", SECONDS[0], SECONDS[-1])
     for time in ("46023.5", "2026-01-01 12:00"):
         assert read_events(write(f"a,b,{time}\n"), manifest)["t"].to_pylist() == [1767268800]
+
+
+def test_rows_of_units_and_totals_are_listed_and_an_event_without_a_time_is_refused(read):
+    header, *rows = timetable("time,amount", "%Y-%m-%d %H:%M,5").splitlines()
+    found = read("\n".join([header, ",,,EUR", *rows, "Total,,,600"]))
+    assert found.t == SECONDS
+    assert re.search("line 2, .*line 123: a row without a time", found.stream.left_out[0])
+    for last in (["a1,,,5"], ["x,y,,5"], ["17,,,5"], [",,,5"] * 4):
+        with pytest.raises(DataError, match=f"line {121 + len(last)}: an empty cell"):
+            read("\n".join([header, *rows, *last]))
