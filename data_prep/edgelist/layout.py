@@ -26,6 +26,8 @@ class Expected:
     columns: int = 3  #: At least.
     names: Collection[str] = ()  #: Spellings of names that mark a header, beside the usual ones.
     rows: int = SAMPLE_ROWS  #: How many to look at.
+    delimiter: str | None = None  #: That of an earlier part, which is tried first.
+    of_nodes: bool = False  #: Whether it has a row for each node. Such a table may hold only words.
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,7 @@ class Layout:
     header: Row | None
     names: list[str]
     first_line: int  #: No line above this one is data.
+    first_row: int  #: The line of the header, or without one of the first row.
     titles: list[Row]
     rows: list[list[str]]  #: The first rows of data.
     #: Whether a line that begins with a comment mark may be a row: so it is where ids are text, like #python.
@@ -96,7 +99,16 @@ def _choose_delimiter(lines: list[tuple[int, str]], comments: Collection[int], e
         timed = expected.columns < 3 or any(looks.is_value(cell) for row in rows[-5:] for cell in row.cells)
         return enough and (headed or timed), enough and headed, regular, 0 if regular else share * (width > 1)
 
-    return max(_DELIMITERS, key=merit)
+    if expected.delimiter and all(merit(expected.delimiter)[:3]):
+        return expected.delimiter
+
+    def merit_for_nodes(delimiter: str) -> tuple[object, ...]:
+        """Tags and titles hold marks of their own. The delimiter is the most regular one, and ends the id."""
+        _, share = _usual_width(_split(lines[: 60 + len(comments)], delimiter, comments))
+        first = (lines[-1][1] + delimiter).index(delimiter)
+        return *merit(delimiter)[:3], delimiter != " ", round(share, 1), delimiter == "\t", -first
+
+    return max(_DELIMITERS, key=merit_for_nodes if expected.of_nodes else merit)
 
 
 def _named_roles(cells: list[str], known: Collection[str]) -> int:
@@ -117,13 +129,35 @@ def _is_named_header(cells: list[str], known: Collection[str]) -> bool:
 
 
 def _differs_like_a_header(first: Row, body: list[Row]) -> bool:
-    """Whether the row has words above every column of numbers or times, and none of the ids below."""
+    """Whether the row has words above every column of numbers or times, and is not made of the ids below."""
     columns = list(zip(*(row.cells for row in body), strict=True))
     if len(first.cells) != len(columns):
         return False
     above_values = [cell for cell, below in zip(first.cells, columns, strict=True) if looks.are_values(below)]
-    seen = {cell for column in columns for cell in column if cell}
-    return any(above_values) and not any(map(looks.is_value, above_values)) and seen.isdisjoint(first.cells)
+    if not any(above_values) or any(map(looks.is_value, above_values)):
+        return False
+    # One name may occur below by chance. An event with a bad time has an id of its own column.
+    seen = [
+        (cell, below)
+        for cell, below in zip(first.cells, columns, strict=True)
+        if cell and any(cell in c for c in columns)
+    ]
+    if len(seen) == 1:
+        return (
+            seen[0][0] not in seen[0][1]
+            or sum(map(bool, above_values)) > 1
+            or any(map(names.tells_time, above_values))
+        )
+    return not seen
+
+
+def _names_categories(first: Row, body: list[Row]) -> bool:
+    """Whether the row has only words, and above each column of recurring values one that never recurs."""
+    columns = [set(cells) for cells in zip(*(row.cells for row in body), strict=True)]
+    above = [
+        cell in own for cell, own in zip(first.cells, columns, strict=False) if 2 * len(own) <= len(body)
+    ]
+    return bool(above) and not any(above) and not re.search(r"\d", first.cells[0])
 
 
 def _commented_header(
@@ -203,7 +237,10 @@ def find_layout(label: str, lines: list[tuple[int, str]], options: ReadOptions, 
     else:
         start = next((index for index, row in enumerate(top) if not _is_title(row, rows, width)), 0)
         first, body = rows[start], [row for row in rows[start + 1 :] if len(row.cells) == width]
-        if options.header or (options.header is None and _differs_like_a_header(first, body[:199])):
+        differs = _differs_like_a_header(first, body[:199]) or (
+            expected.of_nodes and _names_categories(first, body)
+        )
+        if options.header or (options.header is None and differs):
             header = first
     titles, data = rows[:start], rows[start + bool(header) :]
     first_line = rows[start].number + 1 if header else titles[-1].number + 1 if titles else 1
@@ -226,6 +263,7 @@ def find_layout(label: str, lines: list[tuple[int, str]], options: ReadOptions, 
         header=header,
         names=_column_names(label, header, sample, width, delimiter) if header else numbered,
         first_line=first_line,
+        first_row=rows[start].number,
         titles=titles,
         rows=sample,
         marks_may_be_ids=not looks.are_values([cells[0] for cells in sample]),

@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from data_prep.edgelist.files import File
+from data_prep.edgelist.left_out import LeftOut
 from data_prep.edgelist.skipping import BadRows, SkippedRows
 from tncn_dist.errors import DataError
 
@@ -25,10 +26,10 @@ class NoRows(DataError):
     """An input without a row, which among parts is no fault."""
 
 
-def quoted(value: object) -> str:
+def quoted(value: object, most: int = 60) -> str:
     """A value from the input, short and free of control characters, for a message."""
     text = str(value)
-    return repr(text if len(text) <= 60 else f"{text[:57]}...")
+    return repr(text if len(text) <= most else f"{text[: most - 3]}...")
 
 
 def listing(names: Sequence[str], most: int = 12) -> str:
@@ -42,6 +43,15 @@ def mask(values: pa.Array) -> np.ndarray:
 
 def matches(values: pa.Array, pattern: str) -> np.ndarray:
     return mask(pc.match_substring_regex(values, pattern))
+
+
+def is_list(kind: pa.DataType) -> bool:
+    return bool(pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind))
+
+
+def list_text(items: Sequence[str]) -> str:
+    """How a cell that is a list stands in a table's sample."""
+    return f"[{', '.join(items)}]"
 
 
 def spelling(name: object) -> str:
@@ -75,6 +85,13 @@ class Column:
         lines = None if self.lines is None else self.lines.filter(keep)
         return replace(self, values=self.values.filter(keep), places=self.places[keep], lines=lines)
 
+    def items(self, lists: pa.Array, counts: np.ndarray | int) -> "Column":
+        """A cell for each item of the rows' lists, which have these lengths."""
+        values = lists.flatten()
+        if pa.types.is_string(values.type):
+            values = pc.utf8_trim_whitespace(values)
+        return Column(values, self.name, self.origin, self.places.repeat(counts))
+
     def cell(self, index: int) -> str:
         try:
             value = self.values[index].as_py()
@@ -97,13 +114,15 @@ class Column:
         if bad.any():
             raise DataError(f"{self.describe(int(bad.argmax()))} {problem}")
 
+    @property
+    def empty(self) -> np.ndarray:
+        is_null = self.values.is_null()
+        return mask(pc.or_kleene(is_null, pc.equal(self.values, "")) if self.is_text else is_null)
+
     def require(self, what: str) -> None:
         """Raise for the first empty cell."""
-        empty = self.values.is_null()
-        if self.is_text:
-            empty = pc.or_kleene(empty, pc.equal(self.values, ""))
         problem = f"stands where {what} is needed: fill it in or remove the row"
-        self.refuse(mask(empty), problem, f"an empty cell in column {quoted(self.name)}")
+        self.refuse(self.empty, problem, f"an empty cell in column {quoted(self.name)}")
 
 
 def row_texts(columns: Sequence[Column]) -> list[str]:
@@ -132,6 +151,9 @@ class InputTable(ABC):
         self.doubts: dict[str, str] = {}  #: Likewise: warnings about guesses that the values speak against.
         self.counts: Counter[str] = Counter()  #: Of the latest pass, by a sentence with a gap for the count.
         self.skipped = SkippedRows()
+        self.left_out = LeftOut()
+        self.parts = [label]  #: The label of each file or sheet.
+        self.titles: list[str] = []  #: Where the lines above the table stand, and what they say.
 
     @abstractmethod
     def chunks(self, indices: Sequence[int]) -> Iterator[list[Column]]:
@@ -140,3 +162,21 @@ class InputTable(ABC):
     def check_width(self, width: int) -> None:
         if width > MAX_COLUMNS:
             raise DataError(f"{self.label} has {width:,} columns, and the limit is {MAX_COLUMNS:,}")
+
+
+class Remarks:
+    """The comment lines that one pass finds among a table's rows. Any of them may have been an event."""
+
+    def __init__(self, table: InputTable) -> None:
+        self._table, self._count = table, 0
+        self._first: list[int] = []
+
+    def add(self, lines: np.ndarray) -> None:
+        self._count += len(lines)
+        self._first += lines[: 5 - len(self._first)].tolist()
+
+    def report(self) -> None:
+        if self._count:
+            more = f" and {self._count - len(self._first):,} more" if self._count > len(self._first) else ""
+            lines = f"{self._table.label}, line {', '.join(map(str, self._first))}{more}"
+            self._table.left_out.add(lines, "a comment among the rows", self._count)

@@ -1,5 +1,6 @@
 """A finished run or a saved model, as it relates to a stream that it was not trained on."""
 
+import shlex
 from functools import cached_property
 
 import numpy as np
@@ -8,8 +9,10 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 import torch
 
-from data_prep.edgelist.ids import are_whole_numbers, normal_id
+from data_prep import encoding
+from data_prep.edgelist.ids import are_whole_numbers, normal_id, with_plain_spaces
 from data_prep.edgelist.model_times import format_time
+from data_prep.edgelist.node_tables import stored_tables
 from tncn_dist.data.events import Scales
 from tncn_dist.data.manifest import MANIFEST, Manifest
 from tncn_dist.data.shards import Shards, feature_matrix, stream_info
@@ -111,6 +114,12 @@ class Earlier:
             ("edge", own.edge_dim, other.edge_dim),
             ("node", own.node_dim, other.node_dim),
         ):
+            if before and now and _meaning(self.manifest, kind) != _meaning(manifest, kind):
+                raise UserError(
+                    f"the {kind} features of {manifest.name} do not mean what those of {self.folder} do, "
+                    "since each stream learns its encoding from its own training split: prepare it with "
+                    f"the same attributes and --features-like {shlex.quote(str(self.folder))}"
+                )
             if before != now:
                 flag = "--features" if kind == "edge" else "--node-features"
                 raise UserError(
@@ -131,6 +140,13 @@ class Earlier:
             )
 
 
+def _meaning(manifest: Manifest, kind: str) -> list[object]:
+    """Equal for streams whose edge or node features stand for the same categories, gaps and sides."""
+    if kind == "edge":
+        return encoding.meaning(manifest.source.get("features", ()))
+    return [(table["side"], encoding.meaning(table["columns"])) for table in stored_tables(manifest)]
+
+
 def _feature_names(manifest: Manifest) -> list[str]:
     """Empty unless a header named them."""
     layout = manifest.source.get("layout") or {}
@@ -149,4 +165,7 @@ def _positions(ids: pa.ChunkedArray, known: pa.ChunkedArray) -> np.ndarray:
     has_marks = any(pc.any(pc.match_substring_regex(column, "[.,]")).as_py() for column in both)
     if has_marks and are_whole_numbers(both[1].to_pylist()):
         both = [pa.array([normal_id(x, whole=True) for x in some.to_pylist()], pa.string()) for some in both]
-    return np.asarray(pc.index_in(*both).fill_null(-1).to_numpy(), np.int64)
+    found = pc.index_in(*both)
+    if found.null_count:  # shards of early releases kept no-break spaces
+        found = pc.coalesce(found, pc.index_in(*map(with_plain_spaces, both)))
+    return np.asarray(found.fill_null(-1).to_numpy(), np.int64)

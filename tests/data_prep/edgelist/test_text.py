@@ -115,12 +115,12 @@ REFUSED = {
     "legacy json": (JSONL.replace("\\u00eb", "ë").encode("cp1252"), "line 1: .* --encoding"),
     "two time columns": (
         lines("{0},{1},{2},1500000000", "src,dst,time,timestamp\n"),
-        "'time', 'timestamp'.* --time",
+        "--time could be time or timestamp",
     ),
     "two unnamed time columns": (lines("{0},{1},{2},1500000000"), "--time"),
     "no evident time column": ("1 2 3 4\n2 3 4 5\n", "--time"),
     "time first or a long id": (lines("{2},5,6"), "--time"),
-    "unknown names": (lines("{},{},{}", "von,an,time\n"), "'von', 'an', 'time'.* --src"),
+    "unknown names": (lines("{},{},{}", "von,an,time\n"), "--src could be von or an"),
     "konect without times": ("% sym weighted\n1 2 5\n2 3 1\n", "KONECT network without times"),
     "numbered header": ("0,1,2\n" + BODY, "--no-header"),
     "rounded id": (CLEAN + f"1.23457E+15,b,{T}\n", "line 6: .* spreadsheet"),
@@ -177,8 +177,10 @@ def test_mistaken_flags(read, options, message):
 
 
 def test_everything_skipped_is_reported(read):
-    notes = read("Report\n" + lines("{},{},{},1", "src,dst,time,weight\n# note\n\n")).notes
-    assert all(part in notes for part in ("'Report'", "1 comment", "1 empty", "not used: 'weight'"))
+    found = read("Report\n" + lines("{},{},{},1", "src,dst,time,weight\n# note\n\n"))
+    assert all(part in found.notes for part in ("1 empty", "not used: 'weight'"))
+    title, comment = found.stream.left_out
+    assert "line 1 ('Report'): a title" in title and "line 3: a comment" in comment
 
 
 def test_ids_that_begin_with_a_comment_mark_are_kept(read):
