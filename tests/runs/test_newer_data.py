@@ -15,7 +15,7 @@ from tncn_dist import UserError
 from tncn_dist.cli import main
 from tncn_dist.data.shards import Shards, padded
 from tncn_dist.driver import evaluation
-from tncn_dist.driver.earlier import Earlier
+from tncn_dist.driver.trained_run import TrainedRun
 from tncn_dist.engine import loop
 from tncn_dist.engine.messages import DirectChannel
 from tncn_dist.errors import Interrupted
@@ -178,7 +178,7 @@ def test_a_file_and_unsplit_shards_score_the_same_events(old, tmp_path):
 
 
 def evaluate_longer(group, run, data):
-    earlier = Earlier(run)
+    earlier = TrainedRun(run)
     job, _ = evaluation._job(earlier, earlier.stored.config, evaluation.Request(data), None, print)
     return loop.evaluate(job, group, DirectChannel())
 

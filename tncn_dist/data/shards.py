@@ -46,7 +46,7 @@ def feature_matrix(table: pa.Table, width: int) -> np.ndarray:
     if not width:
         return np.zeros((len(table), 0), np.float32)
     column = table["features"].combine_chunks()
-    return _first_columns(column.flatten().to_numpy().reshape(-1, column.type.list_size), width)
+    return np.ascontiguousarray(column.flatten().to_numpy().reshape(-1, column.type.list_size)[:, :width])
 
 
 def padded(lists: pa.ListArray, width: int | None = None) -> np.ndarray:
@@ -58,14 +58,6 @@ def padded(lists: pa.ListArray, width: int | None = None) -> np.ndarray:
     matrix = np.full((len(lists), width), -1, np.int32)
     matrix[np.arange(width) < lengths[:, None]] = values
     return matrix
-
-
-def _first_columns(matrix: np.ndarray, count: int) -> np.ndarray:
-    """NumPy copies short rows slowly, so each goes as one opaque item."""
-    if count == matrix.shape[1]:
-        return matrix
-    rows = matrix[:, :count].view(f"V{count * matrix.itemsize}")
-    return rows.copy().view(matrix.dtype)
 
 
 def _decode_ends(table: pa.Table, first: int) -> np.ndarray:

@@ -14,8 +14,8 @@ from tncn_dist.config.loading import reopened
 from tncn_dist.data.manifest import MANIFEST, Manifest
 from tncn_dist.data.shards import Shards
 from tncn_dist.data.storage import Folder, PathLike
-from tncn_dist.driver import launch, newer, paths, probe
-from tncn_dist.driver.earlier import Earlier
+from tncn_dist.driver import launch, longer_stream, paths, probe
+from tncn_dist.driver.trained_run import TrainedRun
 from tncn_dist.engine import loop
 from tncn_dist.engine.messages import Listener, warning
 from tncn_dist.errors import TncnError, UserError
@@ -42,7 +42,7 @@ class Request:
 def evaluate(run: PathLike, request: Request, resources: Resources, display: Display) -> dict[str, Any]:
     if read_options(request.reading) != ReadOptions() and request.events is None:
         raise UserError("the flags for reading a file go with --events")
-    earlier = Earlier(run)
+    earlier = TrainedRun(run)
     config = _config(earlier.stored, request.settings)
     launch.check_extras(config, resources)
 
@@ -88,7 +88,7 @@ def sample_of(all_nodes: bool, queries: int | str | None, seed: int | None) -> S
     return Sample(None if count == "all" else int(count), int(drawn))
 
 
-def _keep_ranking(earlier: Earlier, job: Job, figures: Mapping[str, Any], say: Listener) -> Ranking:
+def _keep_ranking(earlier: TrainedRun, job: Job, figures: Mapping[str, Any], say: Listener) -> Ranking:
     """The ranking with its terms. If it cannot be stored, the caller still gets it."""
     assert job.sample is not None
     manifest = Manifest.load(Folder.at(job.data))
@@ -119,13 +119,13 @@ def _config(stored: StoredRun, settings: Mapping[str, Any]) -> Config:
 
 
 def _job(
-    earlier: Earlier, config: Config, request: Request, spare: Folder, say: Listener
+    earlier: TrainedRun, config: Config, request: Request, spare: Folder, say: Listener
 ) -> tuple[Job, bool]:
     """Also returns whether the stream had to be written again, to `spare`."""
     stored, folder = earlier.stored, paths.input_folder(request.data or earlier.stored.data, MANIFEST)
     if request.events is not None:
-        own = newer.own_shards(earlier, folder if request.data else None)
-        shards = newer.write_with_events(earlier, own, request.events, request.reading, spare, say)
+        own = longer_stream.own_shards(earlier, folder if request.data else None)
+        shards = longer_stream.write_with_events(earlier, own, request.events, request.reading, spare, say)
         return _on_longer_stream(earlier, config, shards, say), True
 
     manifest = Manifest.load(folder)
@@ -140,14 +140,16 @@ def _job(
         return Job(folder.uri, stored.folder.uri, config, stored.origin), False
 
     shards = Shards(folder.uri)
-    newer.check_continues(earlier, shards)
+    longer_stream.check_continues(earlier, shards)
     if manifest.train_end < manifest.num_events and manifest.last_time > earlier.trained_until:
         return _on_longer_stream(earlier, config, shards, say), False
-    return _on_longer_stream(earlier, config, newer.write_later_part(earlier, shards, spare), say, True), True
+    return _on_longer_stream(
+        earlier, config, longer_stream.write_later_part(earlier, shards, spare), say, True
+    ), True
 
 
 def _on_longer_stream(
-    earlier: Earlier, config: Config, shards: Shards, say: Listener, val_is_test: bool = False
+    earlier: TrainedRun, config: Config, shards: Shards, say: Listener, val_is_test: bool = False
 ) -> Job:
     manifest, (origin, weights) = shards.manifest, earlier.handed_to(shards)
     later = range(manifest.train_end, manifest.num_events)

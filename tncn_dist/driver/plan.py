@@ -25,7 +25,7 @@ from tncn_dist.data.home import shards_folder
 from tncn_dist.data.manifest import MANIFEST, Manifest
 from tncn_dist.data.storage import Folder, PathLike
 from tncn_dist.driver import paths, warm_start
-from tncn_dist.driver.earlier import Earlier
+from tncn_dist.driver.trained_run import TrainedRun
 from tncn_dist.engine.messages import Record, note
 from tncn_dist.errors import UserError
 from tncn_dist.runs import resumption
@@ -77,7 +77,7 @@ def make_plan(
         raise UserError("--resume needs the run's folder: add --out RUN")
     run = None if out is None else paths.output_folder(out)
     stored = None if run is None else resumption.earlier_run(run, seeds, resume)
-    earlier = Earlier(init_from) if init_from is not None and stored is None else None
+    earlier = TrainedRun(init_from) if init_from is not None and stored is None else None
     if earlier is not None:
         config = _resumed_config(warm_start.inherited_config(earlier), config_file, settings)
         notes = _kept_settings(config, files, settings)

@@ -8,7 +8,7 @@ from tncn_dist.config.fields import RULES, Config
 from tncn_dist.data.shards import Shards
 from tncn_dist.data.storage import Folder, PathLike
 from tncn_dist.driver import paths
-from tncn_dist.driver.earlier import Earlier
+from tncn_dist.driver.trained_run import TrainedRun
 from tncn_dist.engine.messages import Record, note, warning
 from tncn_dist.errors import DataError, UserError
 from tncn_dist.runs.folder import INITIAL, MODEL, RUN, StoredRun
@@ -31,7 +31,7 @@ class WarmStart:
             self.weights.write(run / MODEL, INITIAL)
 
 
-def inherited_config(earlier: Earlier) -> Config:
+def inherited_config(earlier: TrainedRun) -> Config:
     """What the new run defaults to. Where and how it executes is not inherited."""
     config, fresh = earlier.stored.config, Config()
     if config.model.name in RULES:
@@ -42,7 +42,7 @@ def inherited_config(earlier: Earlier) -> Config:
     return dataclasses.replace(config, eval=evaluation, engine=fresh.engine, faults=fresh.faults)
 
 
-def begin(earlier: Earlier, config: Config, data: Folder) -> WarmStart:
+def begin(earlier: TrainedRun, config: Config, data: Folder) -> WarmStart:
     """Refuses settings that the weights do not fit, and splits that they have been trained on."""
     refused = [
         f"{key} is {before!r} there and {now!r} here"
@@ -74,7 +74,9 @@ def resumed(runs: Sequence[StoredRun], data: Folder, named: PathLike | None) -> 
     for run in runs:
         if (run.folder / MODEL).has(INITIAL):
             return WarmStart(origin, Weights.read(run.folder / MODEL, INITIAL))
-    found, weights = Earlier(origin.run).handed_to(Shards(data.uri))  # it was killed before it had its copy
+    found, weights = TrainedRun(origin.run).handed_to(
+        Shards(data.uri)
+    )  # it was killed before it had its copy
     if found.weights != origin.weights:
         raise DataError(f"{folder / MODEL / INITIAL} is missing, and {origin.run} now has other weights")
     return WarmStart(origin, weights)
@@ -85,7 +87,7 @@ def _spellings(location: PathLike) -> set[str]:
     return {paths.input_folder(location, RUN).uri, paths.output_folder(location).uri}
 
 
-def _check_no_leak(earlier: Earlier, shards: Shards, config: Config) -> None:
+def _check_no_leak(earlier: TrainedRun, shards: Shards, config: Config) -> None:
     manifest, until = shards.manifest, earlier.trained_until
     if config.train.holdout:
         raise UserError(

@@ -14,11 +14,11 @@ from tncn_dist.engine.baselines import ready_rules
 from tncn_dist.engine.checkpoints import Checkpoints, snapshot_name
 from tncn_dist.engine.evaluation import Evaluator
 from tncn_dist.engine.group import Group
+from tncn_dist.engine.initial_weights import take_over
 from tncn_dist.engine.messages import Channel, note, warning
 from tncn_dist.engine.monitor import Monitor
 from tncn_dist.engine.position import Position
 from tncn_dist.engine.replica import Replica
-from tncn_dist.engine.transfer import take_over
 from tncn_dist.errors import UserError
 from tncn_dist.runs.folder import FINAL, INITIAL, MODEL, TRAINED, Job
 from tncn_dist.runs.pairs import fit_pair_table

@@ -199,7 +199,7 @@ def _end_points(
     model: LinkModel, history: History, query: Query
 ) -> tuple[Tensor, Tensor | None, Tensor | None]:
     """The nodes [n] to embed, their cutoffs, and where `query.nodes()` are among them, unless in order."""
-    nodes, stride = query.nodes(), history.blank + 1
+    nodes, stride = query.nodes(), history.num_nodes + 1
     cutoff = None if query.cutoff is None else query.cutoff.unsqueeze(1)
     if history.fixed_shapes:
         return nodes.view(-1), None if cutoff is None else cutoff.expand_as(nodes).flatten(), None
@@ -239,9 +239,9 @@ def scores_of(model: LinkModel, history: History, query: Query, fuse: Fuse = unf
             nodes, cutoff, place = _end_points(model, history, query)
             assert place is not None
             return decoded(model, history, query, embedded(model, history, nodes, cutoff), place)
-        has_few_nodes = query.cutoff is None and history.blank < query.candidates.numel()
+        has_few_nodes = query.cutoff is None and history.num_nodes < query.candidates.numel()
         if type(model).forward is LinkModel.forward and has_few_nodes:
-            z = fuse(model.embed)(history, torch.arange(history.blank + 1, device=history.device))
+            z = fuse(model.embed)(history, torch.arange(history.num_nodes + 1, device=history.device))
             return decoded(model, history, query, z, query.nodes(), fuse)
         forward = model if fuse is unfused else fuse(model.forward)
         return joined([forward(history, query.rows(rows)) for rows in _chunks(model, query)])

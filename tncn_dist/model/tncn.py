@@ -197,7 +197,7 @@ class TNCN(LinkModel):
         if noise is None or not self.settings.dropout:
             return None
         heads, width = self.settings.heads, self.settings.neighbors
-        keys = nodes if cutoff is None else nodes + cutoff * (history.blank + 1)
+        keys = nodes if cutoff is None else nodes + cutoff * (history.num_nodes + 1)
         slots = torch.arange(heads * width, device=nodes.device).view(heads, 1, width)
         return noise.dropout(slots.add(keys.unsqueeze(1), alpha=heads * width), self.settings.dropout)
 

@@ -85,7 +85,7 @@ class EmbeddingCache:
             return embedded(self.model, self.history, nodes).float()
 
     def _grow(self) -> None:
-        if more := self.history.blank + 1 - self.z.shape[0]:
+        if more := self.history.num_nodes + 1 - self.z.shape[0]:
             blank = self._embed(torch.tensor([self.history.blank], device=self.z.device))
             self.z = torch.cat([self.z.view(-1, blank.shape[1]), blank.new_empty(more, blank.shape[1])])
             self._changed = torch.cat([self._changed, self._changed.new_zeros(more)])

@@ -269,7 +269,7 @@ class Predictor:
         return np.where(numbers < 0, len(self._ids) + which, numbers)
 
     def _make_room(self, nodes: int) -> None:
-        if nodes > self._state.history.blank:
+        if nodes > self._state.history.num_nodes:
             self._state.grow(nodes + nodes // 8)
 
     def _time(self, at: Time | None) -> int:

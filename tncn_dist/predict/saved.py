@@ -63,7 +63,7 @@ def load(run: PathLike, device: torch.device, model_class: Any, max_pairs: int |
     state = State(stored, description, content, ids, model, history, past)
     for name, role in file.note.get("new_nodes", ()):
         ids.append(name, role)
-    if file.note.get("rows", 0) > history.blank:
+    if file.note.get("rows", 0) > history.num_nodes:
         state.grow(file.note["rows"])
     pairs.fit_pair_table(history, file)
     file.read_into(prefixed(model=model.state_dict(), history=history.state_dict()))
@@ -92,7 +92,7 @@ def save(state: State, out: PathLike, overwrite: bool) -> None:
     tensors = prefixed(model=state.model.state_dict(), history=history.state_dict())
     note = {
         "fingerprint": stored.manifest.fingerprint,
-        "rows": history.blank,
+        "rows": history.num_nodes,
         "new_nodes": [[ids.names[n], ids.role_of(n)] for n in range(stored.manifest.num_nodes, len(ids))],
         "has_all_pairs": state.past.is_whole,
         "max_pairs": int(history.pair_table.max_pairs) if history.pair_table is not None else None,

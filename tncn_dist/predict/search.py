@@ -20,8 +20,6 @@ from tncn_dist.state.batch import Query
 CANDIDATES, SOURCES = 4096, 64  # scored at a time
 MOST_SCORES = 2**24  # held at a time
 SHORTLIST = 8192
-#: A model's own `score_next` may work on each source once a call, so it gets a whole shortlist at a time.
-MOST_NEXT = SHORTLIST
 
 
 @dataclass(frozen=True)
@@ -73,7 +71,7 @@ class Search:
     def embed_all(self) -> None:
         """An embedding's rounding depends on those computed with it. After this, no query changes that."""
         if self._cache is not None:
-            self._cache.refresh(self.state.tensor(np.arange(self.state.history.blank)))
+            self._cache.refresh(self.state.tensor(np.arange(self.state.history.num_nodes)))
 
     def sources_at_a_time(self) -> int:
         return min(max(MOST_SCORES // len(self.state.ids), 1), SOURCES)
@@ -138,7 +136,8 @@ class Search:
             if rows[0] is not None:
                 return finite(torch.stack([row for row in rows if row is not None]))
         parts = []
-        for some in candidates.split(MOST_NEXT if has_own else CANDIDATES):
+        # A model's own `score_next` may work on each source once a call, so it gets a shortlist at once.
+        for some in candidates.split(SHORTLIST if has_own else CANDIDATES):
             query = Query(src, some.expand(src.shape[0], -1), torch.full_like(src, t))
             if has_own:
                 parts.append(model.score_next(history, src, query.candidates))

@@ -45,6 +45,10 @@ class History(nn.Module):
         def __getattr__(self, name: str) -> Any: ...
 
     @property
+    def num_nodes(self) -> int:
+        return self.blank
+
+    @property
     def device(self) -> torch.device:
         return self.clock.device
 

@@ -20,7 +20,7 @@ from tncn_dist.data.manifest import Manifest
 from tncn_dist.data.shards import Shards, feature_matrix
 from tncn_dist.data.splits import SCAN
 from tncn_dist.data.storage import Folder
-from tncn_dist.driver.earlier import Earlier
+from tncn_dist.driver.trained_run import TrainedRun
 from tncn_dist.engine.messages import Listener, note
 from tncn_dist.errors import DataError, UserError
 from tncn_dist.runs.weights import read_tensor
@@ -31,7 +31,7 @@ COMPARED_EVENTS = 2000
 BLOCK = 1 << 16
 
 
-def check_continues(earlier: Earlier, shards: Shards) -> None:
+def check_continues(earlier: TrainedRun, shards: Shards) -> None:
     """Refuse shards that do not begin with the run's own stream."""
     earlier.check_fit(shards.manifest)
     if why := _discord(earlier, shards):
@@ -43,7 +43,7 @@ def check_continues(earlier: Earlier, shards: Shards) -> None:
         )
 
 
-def _discord(earlier: Earlier, shards: Shards) -> str | None:
+def _discord(earlier: TrainedRun, shards: Shards) -> str | None:
     own, other = earlier.manifest, shards.manifest
     if other.first_time != own.first_time:
         return "it starts at another time"
@@ -70,7 +70,7 @@ def _discord(earlier: Earlier, shards: Shards) -> str | None:
     return "its nodes appear in another order" if rises.sum() < AGREEMENT * len(rises) else None
 
 
-def write_later_part(earlier: Earlier, shards: Shards, out: Folder) -> Shards:
+def write_later_part(earlier: TrainedRun, shards: Shards, out: Folder) -> Shards:
     """A longer stream that has no events to evaluate on, split again where the run's training ended."""
     if shards.manifest.last_time <= earlier.trained_until:
         raise UserError(_nothing_newer(earlier, shards.manifest.name, earlier.trained_until))
@@ -80,7 +80,7 @@ def write_later_part(earlier: Earlier, shards: Shards, out: Folder) -> Shards:
 
 
 def write_with_events(
-    earlier: Earlier, shards: Shards, source: Any, options: Mapping[str, Any], out: Folder, say: Listener
+    earlier: TrainedRun, shards: Shards, source: Any, options: Mapping[str, Any], out: Folder, say: Listener
 ) -> Shards:
     """The run's own `shards`, followed by the newer events of a file or table as a validation split."""
     manifest, until = earlier.manifest, max(earlier.manifest.last_time, earlier.trained_until)
@@ -112,7 +112,7 @@ def write_with_events(
     return _write(earlier, shards, name, pa.table(columns).to_batches(), until, out, newer_nodes)
 
 
-def own_shards(earlier: Earlier, moved: Folder | None) -> Shards:
+def own_shards(earlier: TrainedRun, moved: Folder | None) -> Shards:
     if moved is not None:
         shards = Shards(moved.uri)
         earlier.stored.check_data(shards.manifest)
@@ -125,12 +125,12 @@ def own_shards(earlier: Earlier, moved: Folder | None) -> Shards:
     return found
 
 
-def _nothing_newer(earlier: Earlier, what: str, until: int) -> str:
+def _nothing_newer(earlier: TrainedRun, what: str, until: int) -> str:
     return f"{what} has no event after {earlier.shown(until)}, so none that is new to {earlier.folder}"
 
 
 def _write(
-    earlier: Earlier,
+    earlier: TrainedRun,
     shards: Shards,
     name: str,
     newer: list[pa.RecordBatch],

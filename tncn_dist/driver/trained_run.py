@@ -26,7 +26,7 @@ from tncn_dist.runs.tensor_file import TensorFile
 from tncn_dist.runs.weights import Weights, weights_checksum, weights_in
 
 
-class Earlier:
+class TrainedRun:
     def __init__(self, location: PathLike) -> None:
         self.stored = StoredRun.open(paths.input_folder(location, RUN).uri)
         self.stored.check_has_model()
