@@ -21,7 +21,17 @@ from data_prep.edgelist.columns import argument_text
 from data_prep.edgelist.ids import normal_id, plain_spaces
 from data_prep.edgelist.numbers import MISSING, NumberReader, are_plain_numbers, bare_amounts, is_one_number
 from data_prep.edgelist.skipping import BadRows
-from data_prep.edgelist.table import MAX_COLUMNS, Column, InputTable, is_list, listing, mask, matches, quoted
+from data_prep.edgelist.table import (
+    MAX_COLUMNS,
+    SAMPLE_ROWS,
+    Column,
+    InputTable,
+    is_list,
+    listing,
+    mask,
+    matches,
+    quoted,
+)
 from data_prep.encoding import Categories, Encoding, Numbers
 from data_prep.shards.interning import Interner
 from tncn_dist.errors import DataError
@@ -61,6 +71,10 @@ def tag_mark(table: InputTable, index: int, is_declared: bool = False) -> str | 
     numbers = sum(is_one_number(value) or value.lower() in ("true", "false") for value in values)
     if not is_declared and (2 * numbers >= len(values) or looks.list_gap(cells)):
         return None
+    return _mark_among(cells)
+
+
+def _mark_among(cells: Sequence[str]) -> str:
     distinct = set(cells)
     if looks.are_bracketed(cells):
         return ","
@@ -91,6 +105,8 @@ class _NumberColumn:
         is_plain = are_plain_numbers(table.sample[index])
         #: For lists that are written as text, such as "1.5,2" or "[1 2]": what parts the items.
         self._gap = None if is_plain else looks.list_gap(_filled(table, index))
+        if width > 1 and not self._gap:  # Where two numbers are due, 8,6 is not one.
+            self._gap = next((gap for gap in ",;| " if gap in "".join(table.sample[index])), None)
         self.numbers = NumberReader(".") if self._gap == "," else numbers
         self._advice = f"; if these are categories, pass --categories {argument_text(table, index)}"
         self._count = self._missing = 0
@@ -178,10 +194,12 @@ class _CategoryColumn:
             text = plain_spaces(normal_id(unicodedata.normalize("NFKC", tag), whole=True)).casefold()
             return text.rstrip(".") or text
 
-        cells = self._cells.ids.take(codes).to_pylist()
-        lists = (
-            cell.split(_LISTED) if cell[:1] == _LISTED else looks.items(cell, self._mark) for cell in cells
-        )
+        def listed(cell: str) -> list[str]:
+            if cell[:1] == _LISTED:
+                return cell.split(_LISTED)
+            return looks.items(cell, "," if cell[:2] in ("['", '["') else self._mark)
+
+        lists = map(listed, self._cells.ids.take(codes).to_pylist())
         return [sorted(set(map(spelled, tags)) - {""}) for tags in lists]
 
     def count(self, raw: np.ndarray) -> None:
@@ -191,6 +209,11 @@ class _CategoryColumn:
     def learned(self, most_width: int) -> tuple[Encoding, str | None]:
         counts: Counter[str] = Counter()
         seen = np.flatnonzero(self._counts)
+        first = self._cells.ids.take(seen[:SAMPLE_ROWS]).to_pylist()
+        first = [cell for cell in first if not re.match(MISSING, cell)]
+        if any(re.search(r"[^\W\d]", cell) and cell[:1] != _LISTED for cell in first):
+            # The first rows may be of later splits, which must not decide whether words are tags.
+            self._mark = _mark_among(first)
         cells = self._tags(seen)
         for tags, count in zip(cells, self._counts[seen].tolist(), strict=True):
             for tag in tags:

@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import pyarrow as pa
@@ -25,10 +25,10 @@ def with_usual_clock(table: InputTable, first: int) -> list[int]:
     return _and_zone(table, [first], _usual_clocks(table, first)[:1])
 
 
-def with_clock(table: InputTable, first: int) -> list[int]:
-    """The column, and the time of day and the zone that go with it, whatever their names."""
+def with_clock(table: InputTable, first: int, taken: Collection[int] = ()) -> list[int]:
+    """The column, and its time of day and zone, whatever their names. The `taken` have another use."""
     if is_bare_date(table, first):
-        return _and_clock(table, [first])
+        return _and_clock(table, [first], taken)
     return with_rest_of_bracket(table, [first])
 
 
@@ -79,23 +79,44 @@ def _times_of_day(cells: Sequence[str]) -> list[tuple[int, int]]:
     return found
 
 
-def _and_clock(table: InputTable, parts: list[int]) -> list[int]:
+def _shared_words(table: InputTable, one: int, other: int) -> int:
+    return table.has_header and len({*names.words(table.names[one])} & {*names.words(table.names[other])})
+
+
+def _is_of_another_date(table: InputTable, clock: int, date: int) -> bool:
+    """Whether another date is closer to the clock: by name, or else by standing just before it."""
+    return any(
+        (_shared_words(table, clock, other), other == clock - 1) > (_shared_words(table, clock, date), False)
+        and looks.are_dates(cells)
+        and is_bare_date(table, other)
+        for other, cells in enumerate(table.sample)
+        if other not in (clock, date)
+    )
+
+
+def _and_clock(table: InputTable, parts: list[int], taken: Collection[int] = ()) -> list[int]:
     """A time of day is told from a duration by its name, by rising within each day, or by its late hours."""
     usual, days = _usual_clocks(table, parts[-1]), list(zip(*(table.sample[i] for i in parts), strict=True))
     merits = {}
     for index, (name, cells) in enumerate(zip(table.names, table.sample, strict=True)):
         if index in parts or not ((clocks := _times_of_day(cells)) or index in usual):
             continue
+        has_use = index in taken or names.role_of(name) in ("src", "dst")
+        if index not in usual and (has_use or _is_of_another_date(table, index, parts[0])):
+            continue
         rows = itertools.pairwise(zip(days, clocks, strict=False))
         steps = [early < late for (day, early), (same, late) in rows if day == same and early != late]
         rises = len(steps) >= 10 and max(sum(steps), len(steps) - sum(steps)) >= 0.95 * len(steps)
-        is_akin = table.has_header and not set(names.words(name)).isdisjoint(
-            names.words(table.names[parts[0]])
-        )
+        is_akin = _shared_words(table, index, parts[0]) > 0
         is_named, hours = names.tells_time(name), {hour for hour, _ in clocks}
         is_late = max(hours, default=0) > 8
         if looks.are_clocks(cells):
-            is_likely = rises or (not names.is_measure(name) and (is_akin or is_named or is_late))
+            fits = is_named or is_late
+            if len(clocks) >= looks.ENOUGH_ROWS:  # Minutes and seconds are mostly low, or run on past 24.
+                by_day = sum(8 < hour < 24 for hour, _ in clocks) / len(clocks)
+                past_midnight = sum(hour >= 24 for hour, _ in clocks) / len(clocks)
+                fits = is_late if is_named else by_day > 0.4 and past_midnight < 0.1 and len(hours) > 2
+            is_likely = rises or (not names.is_measure(name) and (is_akin or fits))
         else:  # Digits alone may be years or prices, but those hardly fill the minutes and stop at 59.
             is_varied = is_late and len(hours) > 3 and len(set(clocks)) >= 20 and not names.is_id(name)
             fills_minutes = len({minute for _, minute in clocks}) >= 40

@@ -1,6 +1,7 @@
 """Which columns hold the time. It is dates or Unix times, or else numbers that rise or spread."""
 
 import itertools
+from collections.abc import Collection
 
 import numpy as np
 import pyarrow as pa
@@ -13,6 +14,8 @@ from tncn_dist.errors import DataError
 
 
 class TimeGuesser(Guesser):
+    _taken: Collection[int] = ()  #: Columns that have another use.
+
     def by_name(self, free: list[int], needed: bool) -> Guess | None:
         usual = [index for index in free if names.role_of(self.names[index]) == "time"]
         if not usual and not needed:
@@ -20,10 +23,13 @@ class TimeGuesser(Guesser):
         groups = calendar.named_groups(self.table, free)
         days = [group for group in groups if len(group) > 2]
         dated = [index for index in free if self[index].is_dates]
+        self._taken = set(range(len(self.names))) - set(free)
         if not (dated or usual):
             dated = [
                 i for i in free if looks.are_compact_dates(self[i].cells) and not names.is_id(self.names[i])
             ]
+            if dated and any(self._is_running_time(i) for i in free if i not in dated):
+                dated = [i for i in dated if self[i].rises]  # The others may be days of birth.
         unix = [i for i in free if names.tells_time(self.names[i]) and self[i].is_unix and i not in dated]
         # Under a usual name, weekdays or bare times of day are still no times.
         named = self._whole_times([index for index in usual if self[index].may_be_times])
@@ -58,8 +64,14 @@ class TimeGuesser(Guesser):
                 return self._one_time(options)
         return Guess([[index] for index in self._likeliest_times(counts or numbers)], is_open=True)
 
+    def _is_running_time(self, index: int) -> bool:
+        name, own = self.names[index], self[index]
+        return (own.is_unix and (names.tells_time(name) or own.rises)) or (
+            names.counts_time(name) and own.rises
+        )
+
     def _whole_times(self, firsts: list[int]) -> list[Option]:
-        options = [calendar.with_clock(self.table, index) for index in firsts]
+        options = [calendar.with_clock(self.table, index, self._taken) for index in firsts]
         return [option for option in options if not any(option[0] in other[1:] for other in options)]
 
     def _named_time(self, chosen: Option, free: list[int], others: list[Option]) -> Guess:

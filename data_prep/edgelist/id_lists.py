@@ -28,7 +28,8 @@ def _verdict(cells: Collection[str], alone: Collection[str], mark: str) -> bool 
     pieces = {piece for found in lists for piece in found}
     if not lists:
         return False
-    if 10 * sum(bool(re.search("@|^#", piece)) for piece in pieces) >= 9 * len(pieces):
+    # Cells count, not distinct pieces: the one word in "Support <a@b.org>" stands beside many addresses.
+    if 2 * sum(all(re.search("@|^#", piece) for piece in found) for found in lists) > len(lists):
         return True
     known = sum(all(piece in alone for piece in found) for found in lists)
     moving = {found[0] for found in lists} & {piece for found in lists for piece in found[1:]}
@@ -36,10 +37,17 @@ def _verdict(cells: Collection[str], alone: Collection[str], mark: str) -> bool 
     is_evident = 2 * known > len(lists) or (len(moving) >= 5 and 2 * len(moving) > len(pieces))
     if mark == " " and not all(piece.isdigit() for piece in pieces):  # Words move about in any text.
         is_evident = 5 * known > 4 * len(lists)
-    if is_evident and len(lists) >= 3 and len(lengths) > 1 and not all(map(is_one_number, marked)):
+    recur = sum(map(len, lists)) > len(pieces)  # London and Ontario may each stand alone by chance.
+    if is_evident and recur and len(lists) >= 3 and len(lengths) > 1 and not all(map(is_one_number, marked)):
         return True
     is_ragged = len(lengths) > 2 and (mark in ";|" or (mark == "," and len(moving) > 1))
-    return None if is_evident or is_ragged else False
+    return None if is_evident or is_ragged or (mark == "," and looks.are_bracketed(marked)) else False
+
+
+def _are_points(cells: Collection[str]) -> bool:
+    """Whether all cells list as many numbers, as coordinates do."""
+    lists = [looks.items(cell, ",") for cell in cells]
+    return len(set(map(len, lists))) == 1 and all(looks.is_number(cell[1:-1].split(",")[0]) for cell in cells)
 
 
 class IdLists:
@@ -51,7 +59,10 @@ class IdLists:
         self._alone = {*table.sample[index], *table.sample[other]}
         cells = set(table.sample[index]) - {""}
         if mark is None and index not in table.lists:
-            if looks.are_bracketed(list(cells)) and any(re.search("[,'\"]", cell) for cell in cells):
+            are_lists = looks.are_bracketed(list(cells)) and any(re.search("[,'\"]", cell) for cell in cells)
+            if are_lists and any(re.match(r"""\{ *["'][^"']*["'] *:""", cell) for cell in cells):
+                self.mark = ""  # An object is one thing.
+            elif are_lists and not _are_points(cells):
                 self.mark = ","
             else:
                 self._settle(cells, _MARKS + " ")
@@ -61,7 +72,14 @@ class IdLists:
         self.mark = next((mark for mark, verdict in verdicts.items() if verdict), None)
         if self.mark is None and any(mark in cell for mark in _MARKS for cell in cells):
             self.mark = ""
-        if not self.mark and (doubted := [mark for mark, verdict in verdicts.items() if verdict is None]):
+        if self.mark:
+            pieces = {piece for cell in cells for piece in looks.items(cell, self.mark)}
+            for mark in (mark for mark in _MARKS if _verdict(pieces, self._alone, mark)):
+                self._table.doubts[f"lists {self._name}"] = (
+                    f"Column {quoted(self._name)} was split at {self.mark!r} alone, but {mark!r} seems to "
+                    "part ids in it too. If so, write all its lists with one mark."
+                )
+        elif doubted := [mark for mark, verdict in verdicts.items() if verdict is None]:
             example = min(cell for cell in cells if len(looks.items(cell, doubted[0])) > 1)
             flag = "space" if doubted[0] == " " else repr(doubted[0])
             self._table.doubts[f"lists {self._name}"] = (

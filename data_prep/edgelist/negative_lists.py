@@ -21,7 +21,7 @@ from data_prep.edgelist.model_times import TimeTerms, shift_to, survey_as_prepar
 from data_prep.edgelist.options import ReadOptions
 from data_prep.edgelist.roles import find_roles
 from data_prep.edgelist.sources import open_table
-from data_prep.edgelist.table import Column, InputTable, is_list, mask, spelling
+from data_prep.edgelist.table import Column, InputTable, is_list, mask, quoted, spelling
 from tncn_dist.errors import DataError
 
 #: `dst` is empty in the rows of a file that does not name the true destination.
@@ -51,7 +51,13 @@ def _from_pickle(path: str, terms: TimeTerms) -> pa.Table:
 
     if not os.path.isfile(path):
         raise DataError(f"{path} is a pickle, which must be a local file: copy or unpack it")
-    keys, offsets, values = read_negatives(Path(path))
+    try:
+        keys, offsets, values = read_negatives(Path(path))
+    except DataError as error:  # Its advice is for a download, and this may be the user's only copy.
+        cause = str(error).partition(": delete its folder")[0]
+        raise DataError(
+            f"{cause}. A pickle must map (source, destination, time) to negatives, all in whole numbers"
+        ) from None
     shift = terms.source["time"]["shift"]
     t = keys[:, 2] * 10**shift if shift >= 0 else keys[:, 2] // 10**-shift
     arrays = [keys[:, 0], keys[:, 1], t, pa.LargeListArray.from_arrays(offsets, values)]
@@ -103,7 +109,28 @@ def _columns(table: InputTable, earlier: dict[str, Any]) -> tuple[Roles, list[in
     roles = find_roles(table, ReadOptions(), earlier, reserved=named)
     before = {"", *map(spelling, earlier["layout"]["names"] or ())}
     others = [i for i, name in enumerate(table.names) if i not in roles.used and spelling(name) not in before]
-    return roles, named or others
+    found = named or others
+    # Beside the negatives, a file may give their count, a row's number or label, or false sources.
+    is_pair = names.are_two_kinds(table.names[roles.src], table.names[roles.dst])
+    ends = ("src", "source", *(names.subject(table.names[roles.src]) if is_pair else ()))
+    kept = [
+        i
+        for i in found
+        if not names.is_measure(table.names[i]) and {*ends}.isdisjoint(names.words(table.names[i]))
+    ]
+    kept = [
+        i for i in kept if i in table.lists or _holds_lists(table.sample[i], table.sample[roles.dst])
+    ] or kept
+    for index in sorted({*found} - {*kept}):
+        table.left_out.add(
+            f"column {quoted(table.names[index])} of {table.label}", "it holds no false destinations"
+        )
+    return roles, kept
+
+
+def _holds_lists(cells: Sequence[str], ids: Sequence[str]) -> bool:
+    text, in_ids = "".join(cells), "".join(ids)
+    return any(mark in text and mark not in in_ids for mark in ",;| ")
 
 
 def _from_table(source: Any, terms: TimeTerms, warnings: list[str]) -> pa.Table:

@@ -148,8 +148,10 @@ def _key(table: InputTable, side: str | None, keys: Sequence[str], ids: set[str]
     spellings = list(map(spelling, table.names))
     own = list(map(spelling, keys))
     for wanted in (own, _ID_NAMES) if side else (_ID_NAMES, own):
-        if found := [index for index, name in enumerate(spellings) if name in wanted]:
-            return found[0]
+        for index in (index for index, name in enumerate(spellings) if name in wanted):
+            # Beside events from a source to a target, a node's own `target` is only a label.
+            if side or wanted is not own or len(set(table.sample[index])) == len(table.sample[index]):
+                return index
     if side is None:
         return 0
     unique = [i for i, cells in enumerate(table.sample) if table.names[i] and len(set(cells)) == len(cells)]

@@ -21,6 +21,10 @@ def _split_named(text: str) -> int:
     return found.pop() if len(found) == 1 else UNKNOWN
 
 
+def _splits_in(cells: Sequence[str]) -> set[int]:
+    return {_WORDS[word] for cell in set(cells) if (word := cell.lower()) in _WORDS}
+
+
 @dataclass(frozen=True)
 class OwnSplits:
     """Reads 0 for training, 1 for validation and 2 for the test."""
@@ -46,7 +50,9 @@ class OwnSplits:
 def find_splits(table: InputTable, flag: str | int | None, taken: Collection[int]) -> OwnSplits | None:
     """`flag` is --split. The columns in `taken` have another use."""
     if flag is None:
-        return _in_column(table, taken) or _in_file_names(table)
+        column = _in_column(table, taken)
+        has_training = column and 0 in _splits_in(table.sample[column.indices[0]])
+        return column if has_training else _in_file_names(table) or column
     if flag == "none":
         return None
     if flag == "files" and not columns.named(table, "files"):
@@ -61,6 +67,8 @@ def find_splits(table: InputTable, flag: str | int | None, taken: Collection[int
         return OwnSplits("the files", True, by_file=by_name)
     if (index := columns.find_column(table, flag, "split")) in taken:
         raise UserError(f"--split {flag}: that column of {table.label} is used twice")
+    if index in table.lists:
+        raise UserError(f"--split {flag}: that column of {table.label} holds lists, and not one split a row")
     return OwnSplits(_column_name(table, index), True, [index])
 
 
@@ -74,8 +82,12 @@ def _in_column(table: InputTable, taken: Collection[int]) -> OwnSplits | None:
         for index in range(len(table.names))
         if index not in taken and not names.role_of(table.names[index])
     ]
-    for index in sorted(free, key=lambda index: spelling(table.names[index]) != "split"):
-        cells = table.sample[index][:50]
+
+    def merit(index: int) -> tuple[bool, int]:
+        return spelling(table.names[index]) == "split", len(_splits_in(table.sample[index]))
+
+    for index in sorted(free, key=merit, reverse=True):
+        cells = table.sample[index]
         if 10 * sum(cell.lower() in _WORDS for cell in cells) >= 9 * len(cells) > 0:
             return OwnSplits(_column_name(table, index), False, [index])
         if spelling(table.names[index]) == "split":
