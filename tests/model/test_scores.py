@@ -8,7 +8,7 @@ import torch
 from tests import oracles
 from tests.support import batches, info_of, model_after, random_events, small_config
 from tncn_dist.model import protocol
-from tncn_dist.model.ops import attention
+from tncn_dist.model.ops import attention, head
 from tncn_dist.state import tensors
 from tncn_dist.state.batch import Query, Visibility
 
@@ -37,6 +37,7 @@ def all_pairs(t, nodes=NODES):
 def test_every_path_gives_the_scores_of_the_pair_by_pair_oracle(settings, node_dim, path, monkeypatch):
     monkeypatch.setattr(attention, "CPU_NODES", 7)
     monkeypatch.setattr(protocol, "MOST_NODES", 20)
+    monkeypatch.setattr(head, "CPU_TILE", 70)
     monkeypatch.setattr(protocol, "CPU_PAIRS", 160)
     if path == "large tables":
         monkeypatch.setattr(attention, "SHARED_CACHE", 0)

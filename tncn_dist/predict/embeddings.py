@@ -87,6 +87,7 @@ class EmbeddingCache:
     def _grow(self) -> None:
         if more := self.history.num_nodes + 1 - self.z.shape[0]:
             blank = self._embed(torch.tensor([self.history.blank], device=self.z.device))
-            self.z = torch.cat([self.z.view(-1, blank.shape[1]), blank.new_empty(more, blank.shape[1])])
+            old, self.z = self.z, blank.new_empty(self.history.num_nodes + 1, blank.shape[1])
+            self.z[: old.shape[0]] = old.view(-1, blank.shape[1])
             self._changed = torch.cat([self._changed, self._changed.new_zeros(more)])
             self._checked = torch.cat([self._checked, self._checked.new_full((more,), -1)])

@@ -104,10 +104,9 @@ class NeighborAttention(nn.Module):
         for use, pieces, weight in ("node", neighbors, key_and_value), ("edge", edges, self.edge.weight):
             tables += [(p, self._mapped((use, c.start), p, weight[:, c])) for p, c in _with_columns(pieces)]
 
+        size = CPU_NODES if tables[0][1] is None else 3 * CPU_NODES  # mapped rows are not copied
         out = centre.new_empty(centre.shape[0], self.heads * self.head_dim)
-        for nodes, degrees, own in zip(
-            *(each.split(CPU_NODES) for each in (order, degree, centre)), strict=True
-        ):
+        for nodes, degrees, own in zip(*(each.split(size) for each in (order, degree, centre)), strict=True):
             width = max(int(degrees[-1]), 1)
             slots = [self._slots(piece, mapped, nodes, width) for piece, mapped in tables]
             out.index_copy_(0, nodes, self._attend(own, slots, take(filled[:, :width], nodes), None))

@@ -5,14 +5,16 @@ written out for every pair, and goes through its part of the MLP's first layer i
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
 from tncn_dist.model.ops.common_neighbors import NodeWeights
-from tncn_dist.state.tensors import Lookup, joined, nonzero, take
+from tncn_dist.state.tensors import Lookup, joined, nonzero, positions, take
+
+CPU_TILE = 840
 
 
 class Pooled(NamedTuple):
@@ -24,17 +26,22 @@ class Pooled(NamedTuple):
 
     def add_to(self, total: Tensor, matrix: Tensor) -> Tensor:
         """`total` [P, H], plus each pair's vector through `matrix` [H, D]."""
-        if self.weight is None and self.pairs is None:
+        if self.pairs is not None:
+            return total.index_add_(0, self.pairs, self.mapped(matrix, total.shape[0]).to(total.dtype))
+        if self.weight is None:
             return total.addmm_(self.vectors.to(total.dtype), matrix.T.to(total.dtype))
-        mapped = F.linear(self.vectors, matrix).to(total.dtype)
-        if self.weight is not None:
-            weight, each = self.weight.to(total.dtype), total.shape[0] // mapped.shape[0]
-            if self.pairs is None:
-                by_source = total.view(mapped.shape[0], each, -1)
-                return by_source.addcmul(mapped.unsqueeze(1), weight.view(-1, each, 1)).view_as(total)
-            mapped = take(mapped, self.pairs // each).mul_(weight)
-        assert self.pairs is not None
-        return total.index_add_(0, self.pairs, mapped)
+        mapped = F.linear(self.vectors, matrix).to(total.dtype).unsqueeze(1)
+        by_source = total.view(mapped.shape[0], -1, total.shape[1])
+        return by_source.addcmul(mapped, self.weight.to(total.dtype).view(mapped.shape[0], -1, 1)).view_as(
+            total
+        )
+
+    def mapped(self, matrix: Tensor, pairs: int) -> Tensor:
+        """The vectors of `self.pairs`, out of so many, through `matrix`: [L, H]."""
+        mapped = F.linear(self.vectors, matrix)
+        if self.weight is None or self.pairs is None:
+            return mapped
+        return take(mapped, self.pairs // (pairs // mapped.shape[0])).mul_(self.weight)
 
     def dense(self, pairs: int) -> Tensor:
         """[P, D]"""
@@ -103,11 +110,13 @@ class Head(nn.Module):
         if not Head.is_unchanged(self):
             terms = (layer(block) for layer, block in zip(self.by_block, blocks, strict=True))
             return self.out(sum(terms, self.pair(pair)).relu()).squeeze(1).float()
-        learns = torch.is_grad_enabled()
+        learns, pooled = torch.is_grad_enabled(), [x if isinstance(x, Pooled) else Pooled(x) for x in blocks]
+        matrices = [cast(Tensor, layer.weight) for layer in self.by_block]
+        if not learns and pair.is_cpu and pooled and all(block.pairs is not None for block in pooled):
+            return self._in_tiles(pair, pooled, matrices)
         hidden = F.linear(pair, self.pair.weight, self.pair.bias if learns else None)
-        for layer, block in zip(self.by_block, blocks, strict=True):
-            pooled = block if isinstance(block, Pooled) else Pooled(block)
-            hidden = pooled.add_to(hidden, layer.get_parameter("weight"))
+        for block, matrix in zip(pooled, matrices, strict=True):
+            hidden = block.add_to(hidden, matrix)
         if not learns:
             return self._output(hidden.float())
         with torch.autocast("cuda" if hidden.is_cuda else "cpu", enabled=False):
@@ -121,6 +130,23 @@ class Head(nn.Module):
     def without_blocks(self, z_u: Tensor, z_v: Tensor) -> Tensor:
         """Logits [n] of `z_u` [D] times each of `z_v` [n, D], with all other inputs at zero."""
         return self._output(z_v @ (self.pair.weight[:, : z_u.shape[0]] * z_u).T)
+
+    def _in_tiles(self, pair: Tensor, blocks: list[Pooled], matrices: list[Tensor]) -> Tensor:
+        """Scores on a CPU, so few pairs at a time that their hidden layer stays in the core's own cache."""
+        starts, terms, scores = positions(pair)[CPU_TILE::CPU_TILE].contiguous(), [], []
+        for block, matrix in zip(blocks, matrices, strict=True):
+            assert block.pairs is not None
+            cuts, mapped = torch.searchsorted(block.pairs, starts).tolist(), block.mapped(matrix, len(pair))
+            terms.append(
+                zip((block.pairs % CPU_TILE).tensor_split(cuts), mapped.tensor_split(cuts), strict=True)
+            )
+        for tile, *parts in zip(pair.split(CPU_TILE), *terms, strict=True):
+            hidden = F.linear(tile, self.pair.weight)
+            for rows, term in parts:
+                hidden.index_add_(0, rows, term)
+            scores.append(self._output(hidden.float()))
+            del hidden  # the next tile gets the same memory
+        return joined(scores)
 
     def _output(self, hidden: Tensor) -> Tensor:
         """From the first layer without its bias: relu(h + b) = max(h, -b) + b saves a pass over it.
